@@ -1,0 +1,1 @@
+"""Generalized additive models by kernel smooth backfitting."""

@@ -1,0 +1,52 @@
+"""The clean arrays that the formula layer hands to everything below it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """The right-hand side for n rows. Every number is a finite float64.
+
+    `x` and `by` have an entry per curve. A curve enters the predictor as `by * f(x)`: `by` is
+    None for a plain smooth, a boolean mask for a level of a factor, and numbers for a varying
+    coefficient. `offset` includes the logarithm of the exposure.
+    """
+
+    linear: np.ndarray  # (n, q)
+    x: tuple[np.ndarray, ...]
+    by: tuple[np.ndarray | None, ...]
+    offset: np.ndarray | None
+
+    def __len__(self) -> int:
+        return len(self.linear)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Covariates":
+        return Covariates(
+            self.linear[rows],
+            tuple(x[rows] for x in self.x),
+            tuple(None if by is None else by[rows] for by in self.by),
+            None if self.offset is None else self.offset[rows],
+        )
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Complete rows to fit. A binomial `y` is a proportion, with its trials in `var_weights`."""
+
+    covariates: Covariates
+    y: np.ndarray
+    var_weights: np.ndarray | None
+    freq_weights: np.ndarray | None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Sample":
+        return Sample(
+            self.covariates[rows],
+            self.y[rows],
+            None if self.var_weights is None else self.var_weights[rows],
+            None if self.freq_weights is None else self.freq_weights[rows],
+        )
