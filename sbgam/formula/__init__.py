@@ -1,0 +1,28 @@
+"""A formula and its data in; clean arrays and descriptions of the terms out."""
+
+from sbgam.formula.arrays import Covariates, Sample
+from sbgam.formula.axis import Axis
+from sbgam.formula.curves import MAX_CURVES
+from sbgam.formula.environment import capture_environment
+from sbgam.formula.linear import MAX_LINEAR_CELLS, MAX_LINEAR_COLUMNS
+from sbgam.formula.partitions import is_partitioned
+from sbgam.formula.smooths import SmoothTerm
+from sbgam.formula.specification import NewData, Specification
+from sbgam.formula.training import Training, read_arrays, read_formula
+
+__all__ = [
+    "MAX_CURVES",
+    "MAX_LINEAR_CELLS",
+    "MAX_LINEAR_COLUMNS",
+    "Axis",
+    "Covariates",
+    "NewData",
+    "Sample",
+    "SmoothTerm",
+    "Specification",
+    "Training",
+    "capture_environment",
+    "is_partitioned",
+    "read_arrays",
+    "read_formula",
+]

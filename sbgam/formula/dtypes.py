@@ -1,0 +1,73 @@
+"""The many ways to hold a column, reduced to a few."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+
+def as_series(values: Any, name: str) -> pd.Series:
+    """Any one-dimensional container as a Series, without a copy where that is possible."""
+    if isinstance(values, pd.Series):
+        return values
+    if hasattr(values, "to_pandas"):
+        try:
+            values = values.to_pandas()
+        except ImportError:  # polars without pyarrow
+            values = values.to_numpy()
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        return values.iloc[:, 0]
+    if not hasattr(values, "shape") and len(values) and isinstance(next(iter(values)), list):
+        values = np.array(values, dtype=object)
+    shape = getattr(values, "shape", ())
+    if len(shape) == 2 and shape[1] == 1:
+        values = np.asanyarray(values).reshape(-1)
+    elif len(shape) > 1:
+        raise ValueError(f"{name} has shape {shape}, but must be a single column of values.")
+    return pd.Series(values, copy=False)
+
+
+def is_scalar(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.ndim == 0
+    return isinstance(value, str | bytes) or not hasattr(value, "__len__")
+
+
+def plain(series: pd.Series) -> pd.Series:
+    """Numbers, booleans and times in NumPy's own types. Labels stay as they are."""
+    if isinstance(series.dtype, pd.ArrowDtype):
+        series = series.array.__arrow_array__().to_pandas(date_as_object=False)
+    dtype = series.dtype
+    if isinstance(dtype, pd.PeriodDtype):
+        return series.dt.to_timestamp()
+    if isinstance(dtype, pd.SparseDtype):
+        return plain(series.sparse.to_dense())
+    if dtype == np.dtype(object):
+        return _from_objects(series)
+    if dtype.kind in "iub" and not isinstance(dtype, np.dtype) and not series.hasnans:
+        return series.astype(dtype.numpy_dtype)
+    if dtype.kind in "iuf" and not isinstance(dtype, np.dtype):
+        return pd.Series(series.to_numpy(float, na_value=np.nan), copy=False)
+    return series
+
+
+def without_categories(series: pd.Series) -> pd.Series:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return plain(pd.Series(np.asarray(series)))
+    return series
+
+
+def _from_objects(series: pd.Series) -> pd.Series:
+    kind = infer_dtype(series, skipna=True)
+    if kind in ("integer", "boolean") and not series.hasnans:
+        series = series.infer_objects()
+        return series.astype(float) if series.dtype == np.dtype(object) else series
+    if kind in ("integer", "integer-na", "floating", "mixed-integer-float", "decimal", "empty"):
+        return pd.Series(np.where(series.isna(), np.nan, series).astype(float), copy=False)
+    if kind in ("datetime", "datetime64", "date"):
+        zones = {str(getattr(value, "tzinfo", None)) for value in series.dropna()}
+        return pd.to_datetime(series, utc=len(zones) > 1)
+    if kind in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(series)
+    return series

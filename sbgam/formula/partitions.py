@@ -1,0 +1,93 @@
+"""Reading a Dask frame: the workers survey their partitions, and only the surveys come back."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+from patsy import EvalEnvironment
+
+from sbgam.formula.arrays import Sample
+from sbgam.formula.expressions import Columns
+from sbgam.formula.rows import Reader
+from sbgam.formula.specification import Specification
+from sbgam.formula.survey import Recipe, Survey, conclude, prepare, with_statistics
+from sbgam.formula.syntax import Formula
+from sbgam.formula.table import Table
+
+
+def is_partitioned(data: Any) -> bool:
+    """Whether `data` is a Dask DataFrame. It cannot be one unless Dask has been imported."""
+    module = sys.modules.get("dask.dataframe")
+    return module is not None and isinstance(data, module.DataFrame)
+
+
+def read_partitions(
+    formula: Formula,
+    frame: Any,
+    extras: dict[str, Any],
+    subset: Any,
+    missing: str,
+    env: EvalEnvironment,
+    binomial: bool,
+) -> tuple[Specification, list[Any], Any, list[Survey]]:
+    """The specification, a delayed Sample per partition, the subsetted frame and the surveys."""
+    import dask
+    from dask.dataframe.utils import make_meta
+
+    for role, value in extras.items():
+        if not isinstance(value, str):
+            raise ValueError(
+                f"With a Dask frame, {role} must be the name of a column, not a "
+                f"{type(value).__name__}. Add the column with data.assign(...)."
+            )
+    empty = Table.of(make_meta(frame))
+    frame = _select(frame, subset, empty)
+    reader, _ = prepare(formula, empty, extras, missing, env)
+    parts = frame[[empty.labels[name] for name in reader.needs()]].to_delayed()
+
+    def each(function: Callable[..., Any], *settings: Any) -> list[Any]:
+        # Wrapped whole, since Dask would otherwise take dataclasses apart for every partition.
+        shared = dask.delayed(settings, traverse=False, pure=False)
+        return [dask.delayed(function, pure=False)(part, shared) for part in parts]
+
+    def scan(function: Callable[[Columns], Any]) -> list[Any]:
+        results = [r for r in dask.compute(*each(_scan, unlearned, function)) if r is not None]
+        if not results:
+            raise ValueError("No complete rows are left. Check the subset and missing values.")
+        return results
+
+    unlearned = reader
+    reader = with_statistics(unlearned, scan)
+    surveys = list(dask.compute(*each(_survey, reader)))
+    recipe, reader = conclude(formula, reader, surveys, binomial)
+    return recipe.spec, each(_sample, reader, recipe), frame, surveys
+
+
+def _select(frame: Any, subset: Any, empty: Table) -> Any:
+    if subset is None:
+        return frame
+    if isinstance(subset, str):
+        empty.require(subset)
+        subset = frame[subset]
+    if not hasattr(subset, "dask") or getattr(getattr(subset, "dtype", None), "kind", "") != "b":
+        raise ValueError(
+            "With a Dask frame, subset must be a lazy boolean Series such as data.x > 0, or the "
+            "name of a boolean column."
+        )
+    return frame[subset]
+
+
+def _scan(part: pd.DataFrame, settings: tuple[Reader, Callable[[Columns], Any]]) -> Any:
+    reader, function = settings
+    columns, complete = reader.columns(Table.of(part))
+    return function(columns) if complete.any() else None
+
+
+def _survey(part: pd.DataFrame, settings: tuple[Reader]) -> Survey:
+    return Survey.of(settings[0].read(Table.of(part)))
+
+
+def _sample(part: pd.DataFrame, settings: tuple[Reader, Recipe]) -> Sample:
+    reader, recipe = settings
+    return recipe.sample(reader.read(Table.of(part)))

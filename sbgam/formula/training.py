@@ -1,0 +1,149 @@
+"""Reading the data to fit, from a formula or from arrays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from patsy import EvalEnvironment
+
+from sbgam.formula.arrays import Sample
+from sbgam.formula.dtypes import is_scalar
+from sbgam.formula.expressions import Columns
+from sbgam.formula.matrices import describe_arrays
+from sbgam.formula.partitions import is_partitioned, read_partitions
+from sbgam.formula.specification import Specification
+from sbgam.formula.survey import Survey, conclude, no_rows, prepare, with_statistics
+from sbgam.formula.syntax import Formula, parse_formula
+from sbgam.formula.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """The rows to fit: a `sample` in memory, or Dask `partitions` that each give one."""
+
+    spec: Specification
+    sample: Sample | None
+    index: pd.Index  # of the kept rows; empty for partitions
+    kept: int
+    dropped: int
+    partitions: list[Any] | None = None
+    frame: Any = None  # the lazy frame after `subset`
+    table: Table | None = None  # the kept rows of the user's data, where groups are looked up
+
+    def group_codes(self, groups: Any) -> np.ndarray:
+        """Each kept row's group, numbered from 0, from a column name, an array or a Series."""
+        if self.table is None:
+            raise ValueError("groups need data in memory. Call .compute() on the Dask frame.")
+        if isinstance(groups, str):
+            values = self.table.column(groups)
+        elif is_scalar(groups):
+            raise ValueError(f"groups must be a column name or a value per row, not {groups!r}.")
+        else:
+            values = self.table.align(groups, "groups")
+        codes, _ = pd.factorize(values)
+        if (codes < 0).any():
+            label = self.index[codes < 0].tolist()[0]
+            raise ValueError(
+                f"groups is missing in row {label!r}. Give every row a group, or leave such rows "
+                "out of the model."
+            )
+        return codes
+
+
+def read_formula(
+    formula: str,
+    data: Any,
+    *,
+    env: EvalEnvironment,
+    binomial: bool,
+    offset: Any = None,
+    exposure: Any = None,
+    freq_weights: Any = None,
+    var_weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+) -> Training:
+    """Read a formula's variables from a DataFrame, a dict of columns or a Dask frame."""
+    parsed = parse_formula(formula, env)
+    given = _given(offset, exposure, freq_weights, var_weights)
+    if not is_partitioned(data):
+        return _read(parsed, Table.of(data).select(subset), given, missing, env, binomial)
+    spec, partitions, frame, surveys = read_partitions(
+        parsed, data, given, subset, missing, env, binomial
+    )
+    kept, dropped = sum(s.kept for s in surveys), sum(s.dropped for s in surveys)
+    return Training(spec, None, pd.RangeIndex(0), kept, dropped, partitions, frame)
+
+
+def read_arrays(
+    endog: Any,
+    exog_smooth: Any,
+    exog: Any = None,
+    *,
+    binomial: bool,
+    bw: Any = None,
+    span: Any = None,
+    adaptive: Any = None,
+    support: Any = None,
+    gridsize: Any = None,
+    period: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    freq_weights: Any = None,
+    var_weights: Any = None,
+    missing: str = "drop",
+) -> Training:
+    """Read arrays, with a curve for each column of `exog_smooth` and a slope for each of `exog`.
+
+    Each smoothing option is one value for every curve, or a sequence with one per curve.
+    """
+    options = {
+        "bw": bw,
+        "span": span,
+        "adaptive": adaptive,
+        "support": support,
+        "gridsize": gridsize,
+        "period": period,
+    }
+    formula, table, names = describe_arrays(endog, exog_smooth, exog, options)
+    given = _given(offset, exposure, freq_weights, var_weights)
+    training = _read(formula, table, given, missing, EvalEnvironment([]), binomial)
+    return replace(training, spec=replace(training.spec, array_names=names))
+
+
+def _given(*values: Any) -> dict[str, Any]:
+    roles = ("offset", "exposure", "freq_weights", "var_weights")
+    return {role: value for role, value in zip(roles, values, strict=True) if value is not None}
+
+
+def _read(
+    formula: Formula,
+    table: Table,
+    given: dict[str, Any],
+    missing: str,
+    env: EvalEnvironment,
+    binomial: bool,
+) -> Training:
+    source, extras = table, {}
+    for role, value in given.items():
+        extras[role] = value if isinstance(value, str) else f"{role}="
+        if not isinstance(value, str):
+            table = table.with_column(extras[role], value)
+    reader, table = prepare(formula, table, extras, missing, env)
+    columns, complete = reader.columns(table)
+    if not complete.any():
+        raise no_rows(len(table), [name for name in columns if table.column(name).hasnans])
+
+    def scan(function: Callable[[Columns], Any]) -> list[Any]:
+        return [function(columns)]
+
+    reader = with_statistics(reader, scan)
+    rows = reader.read(table, (columns, complete))
+    survey = Survey.of(rows)
+    recipe, _ = conclude(formula, reader, [survey], binomial)
+    if survey.dropped:
+        source = source.take(np.flatnonzero(rows.complete))
+    sample = recipe.sample(rows)
+    return Training(recipe.spec, sample, source.index, survey.kept, survey.dropped, table=source)

@@ -1,0 +1,210 @@
+"""The values of an expression, as numbers or as labels, and what the fit learns about them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from sbgam.formula.axis import Axis
+from sbgam.formula.dtypes import as_series, is_scalar, plain, without_categories
+from sbgam.formula.expressions import Columns, Expression
+from sbgam.formula.spelling import listing
+from sbgam.formula.syntax import Factor
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers:
+    values: np.ndarray  # (n,), or (n, width) for a basis such as bs(x)
+    axis: Axis
+
+    def __getitem__(self, rows: Any) -> "Numbers":
+        return Numbers(self.values[rows], self.axis)
+
+    def missing(self) -> np.ndarray:
+        missing = np.isnan(self.values)
+        return missing if missing.ndim == 1 else missing.any(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    codes: np.ndarray  # positions in `levels`, or -1 where missing
+    levels: list[Any]
+    declared: bool  # whether the order of the levels is the user's, from a Categorical
+
+    def __getitem__(self, rows: Any) -> "Labels":
+        return Labels(self.codes[rows], self.levels, self.declared)
+
+    def missing(self) -> np.ndarray:
+        return self.codes < 0
+
+    def seen(self) -> list[Any]:
+        counts = np.bincount(self.codes, minlength=len(self.levels))
+        return [self.levels[code] for code in np.flatnonzero(counts)]
+
+
+Values = Numbers | Labels
+
+
+@dataclass(frozen=True)
+class Extent:
+    """What some rows show of a variable: a range of numbers, or the levels that occur."""
+
+    axis: Axis | None = None
+    width: int = 1
+    low: float = np.inf
+    high: float = -np.inf
+    seen: tuple[Any, ...] = ()
+    declared: tuple[Any, ...] | None = None
+
+    @classmethod
+    def of(cls, values: Values) -> "Extent":
+        if isinstance(values, Labels):
+            declared = tuple(values.levels) if values.declared else None
+            return cls(seen=tuple(values.seen()), declared=declared)
+        array = values.values
+        return cls(values.axis, array[0].size, float(array.min()), float(array.max()))
+
+    @classmethod
+    def pool(cls, parts: Sequence["Extent"], name: str) -> "Extent":
+        first = parts[0]
+        if any((part.axis, part.width) != (first.axis, first.width) for part in parts):
+            raise ValueError(f"{name} differs in type between partitions. Cast it with astype.")
+        return replace(
+            first,
+            low=min(part.low for part in parts),
+            high=max(part.high for part in parts),
+            seen=tuple(dict.fromkeys(level for part in parts for level in part.seen)),
+            declared=first.declared if all(p.declared == first.declared for p in parts) else None,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """How to compute one variable. Until `settled`, its kind may be left to the data."""
+
+    name: str
+    expression: Expression
+    kind: Literal["numbers", "labels", "either"]
+    axis: Axis | None = None
+    width: int = 1
+    levels: tuple[Any, ...] = ()
+
+    def settled(self, factor: Factor, extent: Extent) -> "Variable":
+        if extent.axis is not None:
+            return replace(self, kind="numbers", axis=extent.axis, width=extent.width)
+        order = factor.levels or extent.declared or _sorted(extent.seen)
+        seen = set(extent.seen)
+        if extra := seen - set(order):
+            raise ValueError(
+                f"{self.name}: the value {_sorted(list(extra))[0]!r} is not among the levels "
+                "given. Add it to levels=, or leave its rows out."
+            )
+        levels = (level.item() if isinstance(level, _NUMPY_SCALARS) else level for level in order)
+        unique = dict.fromkeys(level for level in levels if level in seen)
+        return replace(self, kind="labels", levels=tuple(unique))
+
+    def read(self, columns: Columns, count: int) -> Values:
+        if count == 0:  # spline bases and users' functions tend to fail on no rows
+            if self.kind == "labels":
+                return Labels(np.empty(0, dtype=np.intp), [], False)
+            return Numbers(np.empty((0, self.width) if self.width > 1 else 0), Axis())
+        raw = self.expression.evaluate(columns)
+        if is_scalar(raw) or len(raw) != count:
+            raise ValueError(
+                f"{self.name} does not give one value for each of the {count:,} rows. "
+                "Compute it as a column of the data."
+            )
+        shape = getattr(raw, "shape", ())
+        if len(shape) == 2 and shape[1] > 1 and self.kind != "labels":
+            matrix = pd.DataFrame(raw)
+            parts = [Axis().encode(column, self.name) for _, column in matrix.items()]
+            return Numbers(np.column_stack(parts), Axis())
+        series = plain(as_series(raw, self.name))
+        if self.kind == "labels" or (self.kind == "either" and series.dtype.kind in "Ob"):
+            return self._labels(series)
+        axis = self.axis or Axis.of(without_categories(series).dtype)
+        return Numbers(axis.encode(series, self.name), axis)
+
+    def encode(self, values: Values) -> np.ndarray:
+        """Floats for numbers; positions among the fitted levels for labels."""
+        if isinstance(values, Numbers):
+            return values.values
+        positions = {level: position for position, level in enumerate(self.levels)}
+        recoded = np.array([positions.get(level, -1) for level in values.levels], dtype=np.intp)
+        codes = recoded[values.codes]
+        if (codes < 0).any():
+            level = values.levels[values.codes[np.argmin(codes)]]
+            raise ValueError(
+                f"{self.name} has the level {level!r}, which was not in the fitted data. Its "
+                f"levels are {listing(self.levels)}. Recode or drop those rows."
+            )
+        return codes
+
+    def check_row_wise(self, values: Values, columns: Columns) -> None:
+        """Refuse code such as `x.rank()`, whose value in a row depends on the other rows."""
+        if self.expression.bare:
+            return
+        whole = _comparable(values)
+        first = values.codes if isinstance(values, Labels) else whole.reshape(len(whole), -1)[:, 0]
+        present = np.flatnonzero(~values.missing())
+        if not len(present):
+            return
+        # A sample statistic shows most clearly when an extreme row is evaluated alone.
+        ends = [present[[pick(first[present])]] for pick in (np.argmin, np.argmax)]
+        for rows in (*ends, present[:: -max(2, len(present) // 16)]):
+            part = {
+                column.name: columns[column.name].take(rows).reset_index(drop=True)
+                for column in self.expression.columns.values()
+            }
+            try:
+                same = _same(_comparable(self.read(part, len(rows))), whole[rows])
+            except ValueError:
+                same = False
+            if not same:
+                raise ValueError(
+                    f"{self.name}: its value in one row depends on the other rows, so it would "
+                    "mean something else on new data. Compute it as a column of the data first."
+                )
+
+    def _labels(self, series: pd.Series) -> Labels:
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            return Labels(series.cat.codes.to_numpy(), series.cat.categories.tolist(), True)
+        try:
+            codes, levels = pd.factorize(series)
+        except TypeError as error:
+            raise ValueError(f"{self.name} must hold numbers or labels: {error}.") from None
+        if self.kind == "either" and infer_dtype(levels) in ("mixed", "mixed-integer"):
+            text = [level for level in levels if isinstance(level, str)]
+            if text:
+                raise ValueError(
+                    f"{self.name} mixes text such as {text[0]!r} with other values. Convert it "
+                    f"with pd.to_numeric, or write C({self.name}) if they are all labels."
+                )
+        return Labels(codes, levels.tolist(), False)
+
+
+_NUMPY_SCALARS = (np.str_, np.bool_, np.integer, np.floating)
+
+
+def _sorted(levels: Sequence[Any]) -> list[Any]:
+    try:
+        return sorted(levels)
+    except TypeError:
+        return sorted(levels, key=lambda level: (type(level).__name__, str(level)))
+
+
+def _comparable(values: Values) -> np.ndarray:
+    if isinstance(values, Numbers):
+        return values.values
+    return np.fromiter([*values.levels, None], dtype=object)[values.codes]
+
+
+def _same(part: np.ndarray, whole: np.ndarray) -> bool:
+    if part.shape != whole.shape or part.dtype != whole.dtype:
+        return False
+    if part.dtype == object:
+        return part.tolist() == whole.tolist()
+    return bool(np.allclose(part, whole, rtol=1e-6, atol=1e-12))
