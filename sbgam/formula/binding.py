@@ -11,6 +11,7 @@ import pandas as pd
 from patsy import EvalEnvironment
 
 from sbgam.formula.axis import Axis
+from sbgam.formula.dtypes import plain
 from sbgam.formula.environment import PATSY_NAMES
 from sbgam.formula.expressions import Column, Expression
 from sbgam.formula.functions import Reference, refer_to
@@ -110,9 +111,10 @@ class _Binder:
 
     def _column(self, text: str, name: str, required: bool) -> None:
         required = required or (text in self.columns and self.columns[text].required)
-        dtype = self.table.column(name).dtype
+        series = self.table.column(name)
+        dtype = series.dtype
         order = tuple(dtype.categories.tolist()) if getattr(dtype, "ordered", False) else None
-        axis = Axis() if isinstance(dtype, pd.ArrowDtype) else Axis.of(dtype)
+        axis = Axis.of(plain(series.iloc[:0]).dtype)
         self.columns[text] = Column(name, required, axis, order)
 
     def _constant(self, path: list[str]) -> Any:

@@ -28,7 +28,7 @@ def check_repeats(formula: Formula) -> None:
         x, by = smooth.x, smooth.by
         if by is not None and by.identity == x.identity:
             raise ValueError(f"{smooth.text}: by must be another variable. Write s({x.name}).")
-        other = seen.setdefault((x.identity, by and by.identity), smooth)
+        other = seen.setdefault((x.identity, by.identity if by else None), smooth)
         if other is not smooth:
             fix = "Keep one of them."
             if smooth.options.get("period") != other.options.get("period"):

@@ -20,7 +20,7 @@ def as_series(values: Any, name: str) -> pd.Series:
         return values.iloc[:, 0]
     if not hasattr(values, "shape") and len(values) and isinstance(next(iter(values)), list):
         values = np.array(values, dtype=object)
-    shape = getattr(values, "shape", ())
+    shape: tuple[int, ...] = getattr(values, "shape", ())
     if len(shape) == 2 and shape[1] == 1:
         values = np.asanyarray(values).reshape(-1)
     elif len(shape) > 1:

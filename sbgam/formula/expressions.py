@@ -85,7 +85,6 @@ class Expression:
                 assert isinstance(tree, ast.Call)
                 tree.func, names["call"] = ast.Name("call", ast.Load()), call
             program = ast.fix_missing_locations(ast.Expression(tree))
-            # The names were all bound, but C extensions look for __import__ in the frame.
             with np.errstate(all="ignore"):
                 value = eval(compile(program, "<formula>", "eval"), names)
         except Exception as error:

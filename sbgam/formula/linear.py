@@ -86,7 +86,8 @@ def lay_out(
     except Exception as error:
         coded = ", ".join(name for name, factor in factors.items() if factor.categorical)
         raise ValueError(
-            f"Cannot code {coded}: {error}. Check the contrast against the levels in the data."
+            f"Cannot code {coded}: {error}. A contrast must match the levels that occur in the "
+            "data, and a matrix needs one row per level."
         ) from None
     widths = {name: span.stop - span.start for name, span in info.term_name_slices.items()}
     _check_size(widths, count)
@@ -96,12 +97,6 @@ def lay_out(
         keys = tuple(factors[factor.name()].key for factor in subterm.factors)
         coded_by = [subterm.contrast_matrices.get(factor) for factor in subterm.factors]
         contrasts = tuple(None if c is None else np.array(c.matrix, dtype=float) for c in coded_by)
-        for key, contrast in zip(keys, contrasts, strict=True):
-            if contrast is not None and len(contrast) != len(variables[key].levels):
-                raise ValueError(
-                    f"{variables[key].name}: the contrast has {len(contrast)} rows, but "
-                    f"{len(variables[key].levels)} levels occur. Give it one row per level."
-                )
         blocks.append(Block(keys, contrasts))
     owners = tuple(name for name, width in widths.items() for _ in range(width))
     return Layout(tuple(info.column_names), owners, tuple(blocks))

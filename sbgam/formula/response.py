@@ -32,7 +32,7 @@ def has_trials(values: Sequence[Values]) -> np.ndarray | bool:
     columns = [value.values for value in values if isinstance(value, Numbers)]
     if sum(column[0].size for column in columns) != 2:
         return True
-    return np.column_stack(columns).any(axis=1)
+    return np.column_stack(columns).sum(axis=1) != 0
 
 
 def describe_response(

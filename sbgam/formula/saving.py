@@ -6,9 +6,9 @@ by the fields' annotations and never by the file, so the file cannot choose a cl
 
 import dataclasses
 import datetime
-from functools import cache, reduce
+from functools import reduce
 from types import NoneType, UnionType
-from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
 import numpy as np
 from patsy import EvalEnvironment
@@ -52,9 +52,8 @@ def from_state(cls: type[T], state: Any, *, trusted: bool, env: EvalEnvironment 
         raise malformed(f"{type(error).__name__}: {error}") from None
 
 
-@cache
-def _fields(cls: type) -> dict[str, Any]:
-    return get_type_hints(cls)
+def _fields(cls: Any) -> dict[str, Any]:
+    return {field.name: field.type for field in dataclasses.fields(cls)}
 
 
 def _item_types(hint: Any, count: int) -> tuple[Any, ...]:

@@ -68,13 +68,15 @@ class Table:
         return self.align(values, f"The column {name!r}")
 
     def with_column(self, name: str, values: Any) -> "Table":
-        return replace(self, added={**self.added, name: self.align(values, name)})
+        """Add a column. A keyword's array goes under a name such as `offset=`."""
+        aligned = self.align(values, name.removesuffix("="))
+        return replace(self, added={**self.added, name: aligned})
 
     def align(self, values: Any, name: str) -> pd.Series:
         """One value per selected row, from a scalar, an array or an index-aligned Series."""
         if is_scalar(values):
             value = values[()] if isinstance(values, np.ndarray) else values
-            return pd.Series(value, index=pd.RangeIndex(len(self)), dtype=None)
+            return pd.Series(value, index=pd.RangeIndex(len(self)))
         series = as_series(values, name)
         if isinstance(values, pd.Series | pd.DataFrame):
             series = self._by_index(series, name)

@@ -5,7 +5,7 @@ from typing import Any
 
 from sbgam.formula.expressions import Expression
 from sbgam.formula.functions import Reference
-from sbgam.formula.syntax import parse
+from sbgam.formula.syntax import parse, plain_name
 from sbgam.formula.transforms import Transform
 
 _SYNTAX = (
@@ -35,9 +35,8 @@ def check_code(expression: Expression) -> None:
     """Raise unless the expression is made of arithmetic and known functions alone."""
     code = expression.code
     if expression.bare:
-        name = expression.columns[code].name
         # Bare code is never run, but a file that says otherwise has been tampered with.
-        if code != name and ast.unparse(parse(code)) not in (name, f"Q({name!r})"):
+        if plain_name(parse(code)) is None:
             raise untrusted(code, "it")
         return
     tree, bound = expression.substitute(parse(code))

@@ -117,7 +117,7 @@ class Variable:
                 f"{self.name} does not give one value for each of the {count:,} rows. "
                 "Compute it as a column of the data."
             )
-        shape = getattr(raw, "shape", ())
+        shape: tuple[int, ...] = getattr(raw, "shape", ())
         if len(shape) == 2 and shape[1] > 1 and self.kind != "labels":
             matrix = pd.DataFrame(raw)
             parts = [Axis().encode(column, self.name) for _, column in matrix.items()]
@@ -147,11 +147,11 @@ class Variable:
         """Refuse code such as `x.rank()`, whose value in a row depends on the other rows."""
         if self.expression.bare:
             return
-        whole = _comparable(values)
-        first = values.codes if isinstance(values, Labels) else whole.reshape(len(whole), -1)[:, 0]
         present = np.flatnonzero(~values.missing())
         if not len(present):
             return
+        whole = _comparable(values)
+        first = values.codes if isinstance(values, Labels) else whole.reshape(len(whole), -1)[:, 0]
         # A sample statistic shows most clearly when an extreme row is evaluated alone.
         ends = [present[[pick(first[present])]] for pick in (np.argmin, np.argmax)]
         for rows in (*ends, present[:: -max(2, len(present) // 16)]):
