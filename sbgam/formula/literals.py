@@ -103,7 +103,7 @@ def load(state: Any) -> Any:
         case "period", [str(text), str(frequency)]:
             return pd.Period(text, frequency)
         case "zone", str(name) if not name.startswith("dateutil/"):  # which would name a file
-            return pd.Timestamp(0, tz=name).tzinfo
+            return pd.DatetimeTZDtype(tz=name).tz
         case "decimal", str(text):
             return decimal.Decimal(text)
     raise TypeError(f"a value of type {state['type']!r} is not understood")
