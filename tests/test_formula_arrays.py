@@ -39,7 +39,10 @@ def test_arrays_with_names_trials_and_a_constant(data):
     counts = np.column_stack([data.k, 3 - data.k])
     exog = data[["z"]].assign(const=1.0)
     training = read_arrays(counts, data.x.rename("a b"), exog, binomial=True)
-    assert (labels(training), training.spec.linear_names) == (["s(a b)"], ("const", "z"))
+    assert (training.spec.smooths[0].label, training.spec.linear_names) == (
+        "s(a b)",
+        ("const", "z"),
+    )
     assert training.spec.select("a b") == (0,)
     assert_array_equal(training.sample.y, data.k / 3)
     with pytest.raises(ValueError, match="'x' is given twice"):
