@@ -1,0 +1,226 @@
+"""Simulated designs: a known additive predictor, covariates, and a response drawn around it."""
+
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from sbgam.study import PAPER_MODELS, PaperModel
+from specification import Specification
+
+Array = NDArray[np.float64]
+Curve = Callable[[Array], Array]
+Covariates = Callable[[Generator, int], pd.DataFrame]
+Response = Callable[[Generator, Array, pd.DataFrame], NDArray]
+
+# Columns that `with_test_terms` adds.
+NULL, LINE, BEND, LINEAR = "null", "line", "bend", "z"
+# Enough rows to put population averages within about 0.002.
+_POPULATION_ROWS = 200_000
+
+
+@dataclass(frozen=True)
+class Design:
+    """The predictor is ``intercept`` plus the ``curves`` plus the linear terms in ``slopes``."""
+
+    name: str
+    n: int
+    family_name: str
+    covariates: Covariates
+    curves: dict[str, Curve]
+    response: Response
+    intercept: float = 0.0
+    slopes: dict[str, float] = field(default_factory=dict)
+    cov_type: str = "nonrobust"
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} n={self.n}"
+
+    @property
+    def specification(self) -> Specification:
+        smooth, linear = tuple(self.curves), tuple(self.slopes)
+        return Specification(self.family_name, smooth, linear, self.cov_type)
+
+    def sample(self, seed: int, index: int = 0) -> pd.DataFrame:
+        """Draw sample number ``index``, which does not depend on what else is run."""
+        rng = np.random.default_rng([seed, zlib.crc32(self.label.encode()), index])
+        data = self.covariates(rng, self.n)
+        data.insert(0, "y", self.response(rng, self.mean(data), data).astype(float))
+        return data
+
+    def predictor(self, data: pd.DataFrame) -> Array:
+        total = np.full(len(data), self.intercept)
+        for name, curve in self.curves.items():
+            total += curve(data[name].to_numpy())
+        for name, slope in self.slopes.items():
+            total += slope * data[name].to_numpy()
+        return total
+
+    def mean(self, data: pd.DataFrame) -> Array:
+        return self.specification.family.fitted(self.predictor(data))
+
+    def working_weights(self, data: pd.DataFrame) -> Array:
+        return self.specification.family.weights(self.mean(data))
+
+    def squared_error(self, data: pd.DataFrame, mean: Array) -> float:
+        """Return the mean squared error of the predictor that gave ``mean``."""
+        return float(np.mean((self.specification.family.link(mean) - self.predictor(data)) ** 2))
+
+    def population(self) -> pd.DataFrame:
+        """Return a sample that is large enough to stand for the population."""
+        return replace(self, n=_POPULATION_ROWS).sample(seed=0)
+
+
+def bernoulli(rng: Generator, mean: Array, data: pd.DataFrame) -> NDArray:
+    return rng.binomial(1, mean)
+
+
+def poisson(rng: Generator, mean: Array, data: pd.DataFrame) -> NDArray:
+    return rng.poisson(mean)
+
+
+def overdispersed(rng: Generator, mean: Array, data: pd.DataFrame) -> NDArray:
+    """Draw negative binomial counts whose variance is three times their mean."""
+    return rng.negative_binomial(mean / 2, 1 / 3)
+
+
+def gamma(rng: Generator, mean: Array, data: pd.DataFrame) -> NDArray:
+    return rng.gamma(3, mean / 3)
+
+
+def heteroscedastic(rng: Generator, mean: Array, data: pd.DataFrame) -> NDArray:
+    """Draw normal errors whose standard deviation grows fourfold along x1."""
+    return rng.normal(mean, 0.8 * 2 ** data["x1"].to_numpy())
+
+
+def normal(sd: float) -> Response:
+    return lambda rng, mean, data: rng.normal(mean, sd)
+
+
+def uniform(d: int) -> Covariates:
+    return lambda rng, n: pd.DataFrame({f"x{j + 1}": rng.uniform(size=n) for j in range(d)})
+
+
+def paper_design(model: PaperModel, n: int) -> Design:
+    family_name, response = ("binomial", bernoulli) if model.response == 1 else ("poisson", poisson)
+    return Design(
+        f"paper{model.response}{model.covariates}",
+        n,
+        family_name,
+        lambda rng, rows: model.sample(rows, seed=rng).drop(columns="y"),
+        {name: partial(model.component, name, centering="mean") for name in model.columns},
+        response,
+    )
+
+
+def paper_predictor(name: str, n: int, family_name: str, response: Response, d: int = 2) -> Design:
+    """Put another response on the predictor and covariates of Model (1,1)."""
+    design = paper_design(PaperModel(1, 1, d), n)
+    return replace(design, name=name, family_name=family_name, response=response)
+
+
+def lognormal_design() -> Design:
+    """Return a design whose first covariate has a long right tail."""
+
+    def covariates(rng: Generator, n: int) -> pd.DataFrame:
+        return pd.DataFrame({"x1": rng.lognormal(size=n), "x2": rng.uniform(-1, 1, size=n)})
+
+    curves: dict[str, Curve] = {"x1": np.log1p, "x2": lambda x: 0.5 * (x + np.sin(np.pi * x))}
+    return Design("lognormal", 500, "gaussian", covariates, curves, normal(0.5))
+
+
+def gu_wahba_designs() -> list[Design]:
+    """Return Gu and Wahba's four-term example, with a Gaussian and with a binary response."""
+    curves: dict[str, Curve] = {
+        "x1": lambda x: 2 * np.sin(np.pi * x),
+        "x2": lambda x: np.exp(2 * x),
+        "x3": lambda x: 0.2 * x**11 * (10 * (1 - x)) ** 6 + 10 * (10 * x) ** 3 * (1 - x) ** 10,
+        "x4": lambda x: 0 * x,
+    }
+    # The logit is (f − 5) / 3, which keeps the probabilities between about 0.2 and 0.97.
+    logit = {name: _scaled(curve, 1 / 3) for name, curve in curves.items()}
+    return [
+        Design("gu-wahba", 400, "gaussian", uniform(4), curves, normal(2.0)),
+        Design("gu-wahba-binary", 400, "binomial", uniform(4), logit, bernoulli, intercept=-5 / 3),
+    ]
+
+
+def _scaled(curve: Curve, factor: float) -> Curve:
+    return lambda x: factor * curve(x)
+
+
+def accuracy_designs() -> list[Design]:
+    # Three periods are about the most that mgcv's default basis of ten functions can follow.
+    sine: dict[str, Curve] = {"x1": lambda x: np.sin(6 * np.pi * x)}
+    return [
+        *(paper_design(model, 500) for model in PAPER_MODELS),
+        *gu_wahba_designs(),
+        Design("sine", 500, "gaussian", uniform(1), sine, normal(0.5)),
+        Design("line", 500, "gaussian", uniform(1), {"x1": lambda x: 2 * x}, normal(1.0)),
+        lognormal_design(),
+    ]
+
+
+def coverage_designs() -> list[Design]:
+    unequal = paper_predictor("heteroscedastic", 500, "gaussian", heteroscedastic)
+    return [
+        *(paper_design(model, n) for n in (500, 2000) for model in PAPER_MODELS),
+        paper_predictor("gaussian", 500, "gaussian", normal(1.0)),
+        paper_predictor("gamma", 500, "Gamma", gamma),
+        replace(
+            paper_predictor("overdispersed", 500, "quasipoisson", overdispersed), intercept=1.0
+        ),
+        replace(unequal, cov_type="HC1"),
+        lognormal_design(),
+    ]
+
+
+def timing_design(family: str, n: int, d: int) -> Design:
+    """Return the paper's d-term predictor with a "bernoulli", "gaussian" or "poisson" response."""
+    family_name, response = {
+        "bernoulli": ("binomial", bernoulli),
+        "gaussian": ("gaussian", normal(1.0)),
+        "poisson": ("poisson", poisson),
+    }[family]
+    return paper_predictor(f"{family} d={d}", n, family_name, response, d)
+
+
+def with_test_terms(design: Design) -> Design:
+    """Add terms on which to measure the size and power of tests, and a linear term.
+
+    ``null`` has no effect and ``line`` a weak straight one. They are a second draw of x1 and x2,
+    so they are as skewed or as correlated as the design's own covariates. ``bend`` is uniform and
+    weakly curved. The weak effects are three standard errors large, where a test's power is far
+    from both 0 and 1. ``z`` enters linearly and is correlated with x1.
+    """
+
+    def covariates(rng: Generator, n: int) -> pd.DataFrame:
+        data, second = design.covariates(rng, n), design.covariates(rng, n)
+        data[NULL], data[LINE] = second["x1"], second["x2"]
+        data[BEND] = rng.uniform(-1, 1, size=n)
+        data[LINEAR] = 0.5 * np.tanh(data["x1"]) + rng.normal(scale=0.5, size=n)
+        return data
+
+    population = design.population()
+    mean, weights = design.mean(population), design.working_weights(population)
+    dispersion = np.mean((population["y"] - mean) ** 2 / design.specification.family.variance(mean))
+    effect_sd = 3 * np.sqrt(dispersion / (design.n * weights.mean()))
+    slope = effect_sd / population["x2"].std()
+    added: dict[str, Curve] = {
+        NULL: lambda x: 0 * x,
+        LINE: lambda x: slope * x,
+        BEND: lambda x: effect_sd * np.sqrt(2) * np.cos(np.pi * x),
+    }
+    return replace(
+        design,
+        name=f"{design.name}+tests",
+        covariates=covariates,
+        curves=design.curves | added,
+        slopes={LINEAR: 0.3},
+    )
