@@ -1,1 +1,7 @@
-"""Generalized additive models by kernel smooth backfitting."""
+"""Generalized additive models by kernel smooth backfitting (Yu, Park and Mammen, 2008)."""
+
+from sbgam._version import __version__
+from sbgam.model import SBGAM, gam
+from sbgam.results.results import SBGAMResults
+
+__all__ = ["SBGAM", "SBGAMResults", "__version__", "gam"]

@@ -1,0 +1,1 @@
+"""Bias, variance, bands and tests for a fitted model."""

@@ -1,0 +1,148 @@
+"""Confidence bands for any linear function of the fit.
+
+"bias-aware"   A pilot fit of higher degree, plus and minus a multiple of its own standard error.
+               The pilot is the estimate less its estimated bias, so its variance includes that of
+               the correction. The band is then widened, where needed, to contain the estimate.
+"asymptotic"   The estimate plus and minus z times the root of (19). It ignores the bias.
+"bootstrap"    As the first, with the pilot's spread taken from bootstrap refits.
+"""
+
+import numbers
+import warnings
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from sbgam.inference.analysis import Analysis
+from sbgam.inference.layout import Target
+from sbgam.solver.rows import numerics
+
+BANDS = ("bias-aware", "asymptotic", "bootstrap")
+_SIMULATIONS = 5000
+
+
+@dataclass(frozen=True)
+class BandOptions:
+    band: str = "bias-aware"
+    alpha: float = 0.05
+    simultaneous: bool = False
+    n_boot: int = 400
+    seed: int = 0
+    n_jobs: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.band not in BANDS:
+            raise ValueError(
+                f"band must be one of {', '.join(map(repr, BANDS))}, not {self.band!r}."
+            )
+        check_alpha(self.alpha)
+        if not isinstance(self.n_boot, numbers.Integral) or self.n_boot < 10:
+            raise ValueError(f"n_boot must be an integer of 10 or more, not {self.n_boot!r}.")
+
+
+def check_alpha(alpha: float) -> None:
+    if not isinstance(alpha, numbers.Real) or not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
+
+
+class Band(NamedTuple):
+    estimate: np.ndarray
+    se: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def band(
+    analysis: Analysis, target: Target, options: BandOptions, whole: Target | None = None
+) -> Band:
+    """The band for `target`. A simultaneous one holds over `whole`, by default the target itself."""
+    deriv = max((piece.deriv for piece in target.pieces), default=0)
+    whole = target if whole is None else whole
+    estimate = target.value(analysis.estimate)
+    if options.band == "bootstrap":
+        se, lower, upper = _bootstrap(analysis, target, whole, deriv, options)
+        return Band(estimate, se, np.minimum(lower, estimate), np.maximum(upper, estimate))
+
+    with numerics():
+        if options.band == "asymptotic":
+            se = spread = np.sqrt(asymptotic_variance(analysis, target))
+            centre, df = estimate, np.inf
+            covariance = analysis.covariance if options.simultaneous else None
+        else:
+            mean, covariance = analysis.slope_pilot if deriv else analysis.value_pilot
+            se = target.standard_error(analysis.covariance)
+            centre, spread = target.value(mean), target.standard_error(covariance)
+            df = analysis.reference_df if target.pieces else np.inf
+        multiple = -special.ndtri(options.alpha / 2)
+        if options.simultaneous and covariance is not None:
+            multiple = max(multiple, _simulated_multiple(whole, covariance, options.alpha))
+        if np.isfinite(df):
+            multiple = -special.stdtrit(df, special.ndtr(-multiple))
+    lower, upper = centre - multiple * spread, centre + multiple * spread
+    return Band(estimate, se, np.minimum(lower, estimate), np.maximum(upper, estimate))
+
+
+def asymptotic_variance(analysis: Analysis, target: Target) -> np.ndarray:
+    """Curves are asymptotically independent, of each other and of the linear coefficients."""
+    layout, total = analysis.layout, np.zeros(len(target))
+    if target.linear is not None:
+        total += Target(layout, [], target.linear).standard_error(analysis.covariance) ** 2
+    for term, deriv, x, factor in target.pieces:
+        grid, values = layout.grids[term], analysis.asymptotic_variance[layout.part(term, deriv)]
+        precision = np.interp(x, grid.points, 1 / np.maximum(values, 1e-300), period=grid.period)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            total += np.where(factor == 0, 0, factor**2 / precision)
+    return total
+
+
+def _largest_deviation(whole: Target, deviations: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """For each column of `deviations`, the largest standardised deviation over the quantities."""
+    largest, done = np.zeros(deviations.shape[1]), 0
+    for block in whole.blocks(deviations.shape[1]):
+        rows = np.maximum(scale[done : done + block.shape[0], None], 1e-300)
+        largest = np.maximum(largest, np.abs(block @ deviations / rows).max(axis=0, initial=0))
+        done += block.shape[0]
+    return largest
+
+
+def _simulated_multiple(whole: Target, covariance: np.ndarray, alpha: float) -> float:
+    own = covariance[np.ix_(whole.columns, whole.columns)]
+    if not np.isfinite(own).all():
+        return np.nan
+    size = np.sqrt(np.maximum(np.diag(own), 1e-300))
+    values, vectors = np.linalg.eigh(own / size / size[:, None])
+    # The symmetric root is unique, so the fixed draws give the same band on any machine.
+    root = size[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    count = int(np.clip(20 / alpha, _SIMULATIONS, 10 * _SIMULATIONS))
+    normals = np.random.default_rng(0).standard_normal((len(own), count))
+    largest = _largest_deviation(whole, root @ normals, whole.standard_error(covariance))
+    return float(np.quantile(largest, 1 - alpha))
+
+
+def _bootstrap(
+    analysis: Analysis, target: Target, whole: Target, deriv: int, options: BandOptions
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    draws = analysis.draws(deriv, options.n_boot, options.seed, options.n_jobs)
+    if draws.failed:
+        warnings.warn(
+            f"{draws.failed} of {options.n_boot} bootstrap fits did not converge, and were left out.",
+            ConvergenceWarning,
+            stacklevel=5,
+        )
+    se = target.standard_error(np.atleast_2d(np.cov(draws.estimates)))
+    centre = target.value((analysis.slope_pilot if deriv else analysis.value_pilot).mean)
+    deviations = draws.pilots - draws.pilots.mean(axis=1, keepdims=True)
+    covariance = np.atleast_2d(np.cov(deviations))
+    if options.simultaneous:
+        scale = whole.standard_error(covariance)
+        largest = _largest_deviation(whole, deviations[whole.columns], scale)
+        radius = np.quantile(largest, 1 - options.alpha) * target.standard_error(covariance)
+    else:
+        own, blocks = deviations[target.columns], target.blocks(deviations.shape[1])
+        radius = np.concatenate(
+            [np.quantile(np.abs(block @ own), 1 - options.alpha, axis=1) for block in blocks]
+        )
+    return se, centre - radius, centre + radius

@@ -1,0 +1,100 @@
+"""The bootstrap of Remark 2, by random weights.
+
+Each replicate gives every observation, or every cluster, an independent exponential weight, and
+refits at the same bandwidths. That has the first two moments of resampling, and never empties a
+window.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
+from sbgam.inference.layout import read_out
+from sbgam.solver.linearize import linearize
+from sbgam.solver.newton import maximize
+from sbgam.solver.rows import MemoryRows, numerics
+from sbgam.solver.space import Space
+from sbgam.solver.terms import Chunk
+
+_BATCH = 10
+_QUIET_SECONDS = 3  # a run that ends sooner shows no progress bar
+
+
+class Draws(NamedTuple):
+    """A column per replicate that converged, in the layout."""
+
+    estimates: np.ndarray
+    pilots: np.ndarray
+    failed: int
+
+
+def _reweight(pair: tuple[Chunk, np.ndarray]) -> Chunk:
+    return replace(pair[0], weight=pair[0].weight * pair[1])
+
+
+def _multipliers(
+    rows: MemoryRows, groups: np.ndarray | None, rng: np.random.Generator
+) -> np.ndarray:
+    if groups is not None:
+        return rng.exponential(size=groups.max() + 1)[groups]
+    samples = [chunk.sample for chunk in rows.chunks]
+    counts = np.concatenate(
+        [np.ones(len(s)) if s.freq_weights is None else s.freq_weights for s in samples]
+    )
+    return rng.gamma(counts) / counts
+
+
+def _batch(
+    space: Space,
+    vector: np.ndarray,
+    pilot: Space,
+    groups: np.ndarray | None,
+    seeds: list[np.random.SeedSequence],
+) -> list[np.ndarray | None]:
+    rows = space.problem.rows
+    assert isinstance(rows, MemoryRows)
+    draws: list[np.ndarray | None] = []
+    with numerics():
+        for seed in seeds:
+            weights = _multipliers(rows, groups, np.random.default_rng(seed))
+            problem = replace(space.problem, rows=rows.beside(weights).map(_reweight))
+            top = maximize(replace(space, problem=problem), vector, tol=1e-4, maxiter=50)
+            if top.failure or top.runaway is not None:
+                draws.append(None)
+                continue
+            smooth = linearize(problem, space.predictor(top.vector)).solve(pilot)
+            draws.append(np.array([read_out(space, top.vector), read_out(pilot, smooth)]))
+    return draws
+
+
+def bootstrap(
+    space: Space,
+    vector: np.ndarray,
+    pilot: Space,
+    groups: np.ndarray | None,
+    *,
+    count: int,
+    seed: int,
+    n_jobs: int | None,
+) -> Draws:
+    if not isinstance(space.problem.rows, MemoryRows):
+        raise ValueError("The bootstrap needs data in memory. Use band='bias-aware' with Dask.")
+    seeds = np.random.SeedSequence(seed).spawn(count)
+    batches = Parallel(n_jobs=n_jobs, return_as="generator")(
+        delayed(_batch)(space, vector, pilot, groups, seeds[k : k + _BATCH])
+        for k in range(0, count, _BATCH)
+    )
+    draws = []
+    with tqdm(total=count, desc="bootstrap", delay=_QUIET_SECONDS, leave=False) as bar:
+        for batch in batches:
+            draws += [draw for draw in batch if draw is not None]
+            bar.update(len(batch))
+    if len(draws) < count / 2:
+        raise ValueError(
+            f"Only {len(draws)} of {count} bootstrap fits converged. Use band='bias-aware'."
+        )
+    stacked = np.stack(draws, axis=2)
+    return Draws(stacked[0], stacked[1], count - len(draws))

@@ -1,0 +1,77 @@
+"""Deviance, Pearson's statistic and the log-likelihood, at the fitted values."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sbgam.inference.layout import Layout
+from sbgam.solver.problem import Problem
+from sbgam.solver.quasilikelihood import Quasilikelihood
+from sbgam.solver.survey import Extremes
+from sbgam.solver.terms import Chunk
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The fitted predictor of any chunk."""
+
+    model: Quasilikelihood
+    layout: Layout
+    vector: np.ndarray
+
+    def predictor(self, chunk: Chunk) -> np.ndarray:
+        return self.layout.predictor(self.vector, chunk.sample.covariates)
+
+
+class Goodness(NamedTuple):
+    deviance: float
+    pearson: float
+    null_deviance: float
+
+
+def _goodness(chunk: Chunk, fitted: Fitted, null_level: float) -> Goodness:
+    model, y, offset = fitted.model, chunk.y, chunk.sample.covariates.offset
+    mu = model.mean(fitted.predictor(chunk))
+    null = model.mean(np.full(len(y), null_level) if offset is None else null_level + offset)
+    return Goodness(
+        float(chunk.weight @ model.unit_deviance(mu, y)),
+        float(chunk.weight @ ((y - mu) ** 2 / np.maximum(model.variance(mu), 1e-300))),
+        float(chunk.weight @ model.unit_deviance(null, y)),
+    )
+
+
+def goodness(problem: Problem, fitted: Fitted) -> Goodness:
+    return problem.rows.total(_goodness, fitted, problem.null_level)
+
+
+def _log_likelihood(chunk: Chunk, fitted: Fitted, scale: float) -> float:
+    model, sample = fitted.model, chunk.sample
+    var_weights = np.ones(len(chunk)) if sample.var_weights is None else sample.var_weights
+    values = model.log_density(model.mean(fitted.predictor(chunk)), chunk.y, var_weights, scale)
+    return float(np.sum(values if sample.freq_weights is None else values * sample.freq_weights))
+
+
+def log_likelihood(problem: Problem, fitted: Fitted, scale: float) -> float:
+    return problem.rows.total(_log_likelihood, fitted, scale)
+
+
+def _class_ranges(chunk: Chunk, fitted: Fitted) -> list[Extremes]:
+    curves = fitted.layout.curves(fitted.vector, chunk.sample.covariates)
+    values = np.array([fitted.predictor(chunk), *curves]) * fitted.model.direction
+    return [
+        Extremes(
+            values.min(axis=1, where=rows, initial=np.inf),
+            values.max(axis=1, where=rows, initial=-np.inf),
+        )
+        for rows in (chunk.y == 0, chunk.y == 1)
+    ]
+
+
+def separating_term(problem: Problem, fitted: Fitted) -> str | None:
+    """The curve most to blame, if the fit puts every success above every failure."""
+    failures, successes = problem.rows.total(_class_ranges, fitted)
+    margin = successes.low - failures.high
+    if margin[0] <= 0:
+        return None
+    return problem.terms[int(np.argmax(successes.high[1:] - failures.low[1:] + margin[1:]))].label

@@ -1,0 +1,326 @@
+"""The model: joins the formula, the solver, inference and the results."""
+
+import numbers
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+from tqdm import tqdm
+
+from sbgam import fitting
+from sbgam.formula import Training, capture_environment, read_arrays, read_formula
+from sbgam.inference.analysis import Analysis, Source
+from sbgam.inference.layout import Layout
+from sbgam.inference.noise import COV_TYPES
+from sbgam.results.record import Record, row_signature
+from sbgam.results.results import SBGAMResults
+from sbgam.smoothing.kernels import KERNELS
+from sbgam.solver.estimate import Settings
+from sbgam.solver.problem import Problem, prepare
+from sbgam.solver.quasilikelihood import link_name, quasilikelihood
+from sbgam.solver.rows import MemoryRows, PartitionedRows, Rows, numerics
+from sbgam.solver.starts import STARTS, EarlierFit
+from sbgam.solver.survey import row_weights
+
+
+class SBGAM:
+    """A generalized additive model, fitted by smooth backfitting.
+
+    Most users build one from a formula, with `sbgam.gam`. The constructor takes arrays.
+
+    Parameters
+    ----------
+    endog
+        The response. For the binomial family: 0/1, bool, two labels, proportions, or two columns
+        of successes and failures.
+    exog_smooth
+        One column per smooth term.
+    exog
+        Columns that enter linearly. An intercept is added unless one of them is constant.
+    family, degree, kernel, offset, exposure, freq_weights, var_weights, missing
+        As in `from_formula`.
+    bw, span, adaptive, support, gridsize, period
+        The options of `s()`: one value for every smooth, or a sequence with one for each.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog_smooth: Any,
+        exog: Any = None,
+        *,
+        family: Any = None,
+        degree: int = 1,
+        kernel: str = "epanechnikov",
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        missing: str = "drop",
+        bw: Any = None,
+        span: Any = None,
+        adaptive: Any = None,
+        support: Any = None,
+        gridsize: Any = None,
+        period: Any = None,
+    ) -> None:
+        self._configure(family, degree, kernel, exposure)
+        training = read_arrays(
+            endog,
+            exog_smooth,
+            exog,
+            binomial=self._quasilikelihood.binomial,
+            bw=bw,
+            span=span,
+            adaptive=adaptive,
+            support=support,
+            gridsize=gridsize,
+            period=period,
+            offset=offset,
+            exposure=exposure,
+            freq_weights=freq_weights,
+            var_weights=var_weights,
+            missing=missing,
+        )
+        self._training: Training = training
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        family: Any = None,
+        degree: int = 1,
+        kernel: str = "epanechnikov",
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        eval_env: Any = None,
+    ) -> "SBGAM":
+        """Build a model from a formula such as ``"y ~ s(x) + s(w, bw=0.3) + z + C(g)"``.
+
+        Parameters
+        ----------
+        formula
+            A patsy formula in which ``s(x)`` is a smooth term. Its options are ``bw``, ``span``,
+            ``adaptive``, ``support``, ``gridsize``, ``by`` and ``period``.
+        data
+            A pandas, polars or Dask DataFrame, or a dict of columns.
+        family
+            A statsmodels family, with any link. Gaussian by default.
+        degree
+            1 for local linear smoothing, 0 for Nadaraya–Watson.
+        kernel
+            "epanechnikov", "biweight", "triweight" or "triangular".
+        offset, exposure, freq_weights, var_weights
+            As in statsmodels' GLM: an array, a Series (aligned by index) or a column name.
+        subset
+            A mask, or index labels, of the rows to use.
+        missing
+            "drop" leaves out rows with a missing value; "raise" refuses them.
+        eval_env
+            Where names that are not columns are looked up. By default, the caller's scope.
+        """
+        model = cls.__new__(cls)
+        model._configure(family, degree, kernel, exposure)
+        model._training = read_formula(
+            formula,
+            data,
+            env=capture_environment(eval_env, 1),
+            binomial=model._quasilikelihood.binomial,
+            offset=offset,
+            exposure=exposure,
+            freq_weights=freq_weights,
+            var_weights=var_weights,
+            subset=subset,
+            missing=missing,
+        )
+        return model
+
+    def _configure(self, family: Any, degree: int, kernel: str, exposure: Any) -> None:
+        self._quasilikelihood = quasilikelihood(families.Gaussian() if family is None else family)
+        self._degree = int(_one_of("degree", degree, (0, 1)))
+        self._kernel = _one_of("kernel", kernel, KERNELS)
+        if exposure is not None and link_name(self.family.link) != "Log":
+            raise ValueError(
+                f"exposure needs the log link, not {type(self.family.link).__name__}. "
+                "Use offset= to add a known term to the predictor."
+            )
+
+    @property
+    def family(self) -> Any:
+        """The model's own copy of the family."""
+        return self._quasilikelihood.family
+
+    @property
+    def formula(self) -> str:
+        return self._training.spec.formula
+
+    def __repr__(self) -> str:
+        return f"<SBGAM {self.formula!r}, {type(self.family).__name__}>"
+
+    def fit(
+        self,
+        *,
+        scale: float | str | None = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        stabilize: bool = True,
+        start: str | SBGAMResults = "constant",
+        tol: float = 1e-8,
+        maxiter: int = 100,
+        bandwidth_method: str = "aic",
+        estimate_alpha: bool = False,
+        progress: bool = False,
+    ) -> SBGAMResults:
+        """Fit the model. The model itself is left as it was.
+
+        Parameters
+        ----------
+        scale
+            The dispersion: "X2" (Pearson), "dev" or a number. By default 1 for the binomial,
+            Poisson and negative binomial families, and "X2" for the others.
+        cov_type, cov_kwds
+            "nonrobust", "HC0", "HC1", or "cluster" with ``cov_kwds={"groups": ...}``.
+        stabilize
+            Add a penalty worth about one observation, so that a fit always exists. With False,
+            the result is the exact maximiser, or an error that says why there is none.
+        start
+            "constant", "glm", "marginal-integration", "canonical" (the fit under V = 1/g′), or
+            earlier results.
+        tol, maxiter
+            The outer iteration stops when a step, relative to the spread of the working
+            response, is below `tol`, or after `maxiter` steps.
+        bandwidth_method
+            How open bandwidths are chosen: "aic" (penalised deviance) or "plugin".
+        estimate_alpha
+            Estimate the negative binomial's alpha, which ``results.family.alpha`` then holds.
+        progress
+            Show each stage as it runs.
+        """
+        scale = self._read_scale(scale)
+        cov_type, groups, use_correction = self._read_covariance(cov_type, cov_kwds)
+        plugin = _one_of("bandwidth_method", bandwidth_method, ("aic", "plugin")) == "plugin"
+        if not isinstance(tol, numbers.Real) or not 0 < tol < 1:
+            raise ValueError(f"tol must lie between 0 and 1, not {tol!r}.")
+        if not isinstance(maxiter, numbers.Integral) or maxiter < 1:
+            raise ValueError(f"maxiter must be a positive integer, not {maxiter!r}.")
+        if estimate_alpha and type(self.family) is not families.NegativeBinomial:
+            raise ValueError("estimate_alpha needs family=sm.families.NegativeBinomial().")
+
+        with _Progress(progress) as report, numerics():
+            settings = Settings(bool(stabilize), self._read_start(start), tol, maxiter, report)
+            report("reading the rows")
+            fit = fitting.run(
+                self._problem(), settings, plugin=plugin, estimate_alpha=estimate_alpha
+            )
+            source = Source(fit.space, fit.vector, scale, cov_type, groups, use_correction)
+            analysis = Analysis(Layout.of(fit.space), source)
+            troubles = fitting.troubles(fit, analysis, estimate_alpha=estimate_alpha)
+
+        problem, training = fit.space.problem, self._training
+        record = Record(
+            degree=self._degree,
+            kernel=self._kernel,
+            cov_type=cov_type,
+            bandwidths=[
+                float(t.bandwidth(s)) for t, s in zip(problem.terms, fit.space.spans, strict=True)
+            ],
+            spans=[float(span) for span in fit.space.spans],
+            converged=fit.failure is None,
+            history=asdict(fit.history),
+            notes=[trouble.message for trouble in troubles],
+            rows=problem.totals.rows,
+            dropped=training.dropped,
+            has_constant=bool(problem.design.has_constant),
+            estimated_alpha=bool(estimate_alpha),
+            signature=row_signature(training.index),
+        )
+        for trouble in troubles:
+            warnings.warn(trouble.message, trouble.category, stacklevel=2)
+        return SBGAMResults(training.spec, problem.model, record, analysis, self, training)
+
+    def _problem(self) -> Problem:
+        training = self._training
+        rows: Rows
+        if training.sample is None:
+            rows = PartitionedRows(training.partitions or [])
+        else:
+            rows = MemoryRows.of(training.sample)
+        return prepare(
+            rows, training.spec, self._quasilikelihood, self._degree, KERNELS[self._kernel]
+        )
+
+    def _read_scale(self, scale: float | str | None) -> float | str:
+        if scale is None:
+            return 1.0 if self._quasilikelihood.known_scale else "X2"
+        if isinstance(scale, str) and scale.lower() in ("x2", "dev"):
+            return "X2" if scale.lower() == "x2" else "dev"
+        if isinstance(scale, numbers.Real) and 0 < float(scale) < np.inf:
+            return float(scale)
+        raise ValueError(f"scale must be 'X2', 'dev', a positive number or None, not {scale!r}.")
+
+    def _read_covariance(
+        self, cov_type: str, cov_kwds: Mapping[str, Any] | None
+    ) -> tuple[str, np.ndarray | None, bool]:
+        """The covariance's name, each weighted row's group, and whether to correct for few."""
+        spellings = {name.lower(): name for name in COV_TYPES}
+        cov_type = _one_of("cov_type", spellings.get(str(cov_type).lower(), cov_type), COV_TYPES)
+        options = dict(cov_kwds or {})
+        if cov_type != "cluster":
+            if options:
+                raise ValueError(
+                    f"cov_kwds is used only with cov_type='cluster', not {cov_type!r}."
+                )
+            return cov_type, None, True
+        for key in options:
+            _one_of("A key of cov_kwds", key, ("groups", "use_correction"))
+        if options.get("groups") is None:
+            raise ValueError("cov_type='cluster' needs cov_kwds={'groups': ...}.")
+        groups, sample = self._training.group_codes(options["groups"]), self._training.sample
+        if sample is not None and (weights := row_weights(sample)) is not None:
+            groups = np.unique(groups[weights > 0], return_inverse=True)[1]
+        if groups.max() < 1:
+            raise ValueError("cov_type='cluster' needs at least two groups, but there is one.")
+        return cov_type, groups, bool(options.get("use_correction", True))
+
+    def _read_start(self, start: str | SBGAMResults) -> str | EarlierFit:
+        if not isinstance(start, SBGAMResults):
+            return _one_of("start", start, STARTS)
+        params = start.params.reindex(self._training.spec.linear_names, fill_value=0.0)
+        return EarlierFit(params.to_numpy(), start._grid_curves())
+
+
+def _one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
+    if not isinstance(value, str | numbers.Real) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+class _Progress:
+    """A function that shows the stage which a fit has reached, if that was asked for."""
+
+    def __init__(self, show: bool) -> None:
+        self.bar = tqdm(bar_format="sbgam: {desc} [{elapsed}]") if show else None
+
+    def __call__(self, stage: str) -> None:
+        if self.bar is not None:
+            self.bar.set_description_str(stage)
+
+    def __enter__(self) -> "_Progress":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self.bar is not None:
+            self("done" if error[0] is None else "stopped")
+            self.bar.close()
+
+
+gam = SBGAM.from_formula

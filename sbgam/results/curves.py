@@ -1,0 +1,113 @@
+"""Tables of curves, their derivatives and their differences, with bands."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from sbgam.formula import SmoothTerm
+from sbgam.inference.analysis import Analysis
+from sbgam.inference.bands import BandOptions, band
+from sbgam.inference.layout import Piece, Target
+from sbgam.smoothing.grid import Grid
+
+RULES = {
+    "constant": "held constant from the nearer end",
+    "linear": "continued along the tangent at the nearer end",
+    "nan": "given as NaN",
+    "raise": "",
+}
+_TABLE_POINTS = 41
+
+
+def find_outside(
+    cases: Sequence[tuple[SmoothTerm, Grid, np.ndarray, np.ndarray | None]], rule: str, rows: int
+) -> np.ndarray:
+    """The rows that `rule` blanks, after one warning or error about any outside a curve's range.
+
+    Each case is a term, its grid, its x, and its `by` values.
+    """
+    if rule not in RULES:
+        raise ValueError(f"extrapolate must be one of {', '.join(map(repr, RULES))}, not {rule!r}.")
+    outside, described = np.zeros(rows, dtype=bool), []
+    for term, grid, x, by in cases:
+        beyond = grid.outside(x) if by is None else grid.outside(x) & (by != 0)
+        if beyond.any():
+            outside |= beyond
+            low, high, example = map(_show, term.axis.decode([*grid.points[[0, -1]], x[beyond][0]]))
+            described.append(f"{term.label} ({low} to {high}; for example {example})")
+    if described:
+        message = f"{outside.sum()} of {rows} rows lie outside the range of {', '.join(described)}."
+        if rule == "raise":
+            raise ValueError(f"{message} Leave them out, or pass another rule as extrapolate=.")
+        warnings.warn(
+            f"{message} There the curve is {RULES[rule]} (extrapolate={rule!r}).",
+            ValueWarning,
+            stacklevel=4,
+        )
+    return outside & (rule == "nan")
+
+
+def _show(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def default_points(term: SmoothTerm, grid: Grid) -> np.ndarray:
+    """The term's grid. One that the fit chose for itself is subdivided, so that it plots well."""
+    knots = grid.knots
+    pieces = 1 if term.gridsize else -(-(_TABLE_POINTS - 1) // (len(knots) - 1))
+    return np.interp(
+        np.arange((len(knots) - 1) * pieces + 1) / pieces, np.arange(len(knots)), knots
+    )
+
+
+def read_points(term: SmoothTerm, x: Any) -> np.ndarray:
+    points = term.axis.encode(x, f"x for {term.label}")
+    if np.isinf(points).any():
+        raise ValueError(f"x for {term.label} has the value {points[np.isinf(points)][0]}.")
+    return points
+
+
+def curve_table(
+    analysis: Analysis,
+    terms: Sequence[SmoothTerm],
+    signs: dict[int, float],
+    x: Any,
+    deriv: int,
+    options: BandOptions,
+    extrapolate: str,
+    linear: np.ndarray | None = None,
+) -> pd.DataFrame:
+    """The table of Σ sign·curve, for curves of one covariate, plus `linear` times the params."""
+    layout, term = analysis.layout, terms[next(iter(signs))]
+    shared = np.unique(np.concatenate([default_points(terms[j], layout.grids[j]) for j in signs]))
+    for j in signs:
+        shared = shared[~layout.grids[j].outside(shared)]
+    if not len(shared):
+        labels = " and ".join(terms[j].label for j in signs)
+        raise ValueError(f"{labels} have no range of {term.name} in common.")
+    if len(signs) > 1:
+        shared = np.interp(
+            np.linspace(0, len(shared) - 1, 2 * _TABLE_POINTS - 1), np.arange(len(shared)), shared
+        )
+    points = shared if x is None else read_points(term, x)
+    known = ~np.isnan(points)
+    cases = [(terms[j], layout.grids[j], points, None) for j in signs]
+    known &= ~find_outside(cases, extrapolate, len(points))
+
+    def target(at: np.ndarray) -> Target:
+        pieces = []
+        for j, sign in signs.items():
+            flat = layout.grids[j].outside(at) & (deriv > 0 and extrapolate == "constant")
+            pieces.append(Piece(j, deriv, at, sign * ~flat))
+        rows = None if linear is None else np.broadcast_to(linear, (len(at), len(linear)))
+        return Target(layout, pieces, rows, extrapolate == "linear" and not deriv)
+
+    values = np.full((4, len(points)), np.nan)
+    values[:, known] = band(analysis, target(points[known]), options, target(shared))
+    columns = dict(zip(("estimate", "se", "ci_lower", "ci_upper"), values, strict=True))
+    table = pd.DataFrame({"x": term.axis.decode(points), **columns})
+    return table.set_axis(x.index) if isinstance(x, pd.Series) else table

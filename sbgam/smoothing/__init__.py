@@ -1,0 +1,1 @@
+"""Kernels, grids, and each covariate value's window of weights."""

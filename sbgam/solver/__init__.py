@@ -1,0 +1,1 @@
+"""The maximum smoothed quasilikelihood estimator, and the choice of its bandwidths."""

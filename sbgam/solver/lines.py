@@ -1,0 +1,146 @@
+"""The model with every curve a straight line: a GLM, which the full model contains.
+
+The stabiliser is zero on straight lines, so whatever leaves this GLM without a unique, finite fit
+does the same to the full model. That makes it the place to find collinearity and separation.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sbgam.solver.matrices import Cholesky
+from sbgam.solver.quasilikelihood import Quasilikelihood
+from sbgam.solver.rows import Rows
+from sbgam.solver.terms import Chunk, Term
+
+Columns = Callable[[Chunk], np.ndarray]
+
+_COLLINEAR = 1e-11  # the share of a column's sum of squares that the others must leave
+_MAX_STEPS = 100
+
+
+def line_columns(chunk: Chunk, terms: Sequence[Term], lined: Sequence[int]) -> np.ndarray:
+    """The linear columns, then the straight line of each term in `lined`."""
+    count = chunk.linear.shape[1]
+    columns = np.empty((count + len(lined), len(chunk)))
+    columns[:count] = chunk.linear.T
+    for k, j in enumerate(lined):
+        by = chunk.sample.covariates.by[j]
+        line = terms[j].standardize(chunk.x[j])
+        columns[count + k] = line if by is None else line * by
+    return columns.T
+
+
+def constant_column(chunk: Chunk) -> np.ndarray:
+    return np.ones((len(chunk), 1))
+
+
+def combination(gram: np.ndarray, basis: Sequence[int], column: int) -> np.ndarray | None:
+    """Coefficients that give `column` from the columns `basis`, or None if there are none."""
+    basis = list(basis)
+    cross = gram[basis, column]
+    coefficients = Cholesky(gram[np.ix_(basis, basis)]).solve(cross)
+    left = gram[column, column] - cross @ coefficients
+    return coefficients if left <= _COLLINEAR * gram[column, column] else None
+
+
+def refuse_collinear(gram: np.ndarray, names: Sequence[str]) -> None:
+    """Raise for the first column that the ones before it determine."""
+    factor = np.zeros_like(gram)
+    for k, name in enumerate(names):
+        column = gram[k:, k] - factor[k:, :k] @ factor[k, :k]
+        if column[0] > _COLLINEAR * gram[k, k]:
+            factor[k:, k] = column / np.sqrt(column[0])
+            continue
+        if gram[k, k] == 0:
+            raise ValueError(
+                f"{name} has the same value in every row used, so its effect cannot be "
+                "estimated. Remove it from the formula."
+            )
+        size = np.abs(Cholesky(gram[:k, :k]).solve(gram[:k, k])) * np.sqrt(np.diag(gram)[:k])
+        others = [names[m] for m in np.flatnonzero(size > 1e-4 * size.max())]
+        listed = ", ".join(others[:6]) + (", ..." if len(others) > 6 else "")
+        raise ValueError(
+            f"{name} is collinear with {listed}, so their effects cannot be told apart. "
+            "Remove one of these terms."
+        )
+
+
+class GLMSums(NamedTuple):
+    loss: float
+    pearson: float
+    score: np.ndarray
+    information: np.ndarray
+
+
+def pearson_sum(weight: np.ndarray, score: np.ndarray, information: np.ndarray) -> float:
+    return float(weight @ (score**2 / np.maximum(information, 1e-300)))
+
+
+def _sums(chunk: Chunk, model: Quasilikelihood, columns: Columns, beta: np.ndarray) -> GLMSums:
+    design, offset = columns(chunk), chunk.sample.covariates.offset
+    u = design @ beta if offset is None else design @ beta + offset
+    score, information = model.score(u, chunk.y), model.information(u)
+    return GLMSums(
+        chunk.weight @ model.loss(u, chunk.y),
+        pearson_sum(chunk.weight, score, information),
+        (chunk.weight * score) @ design,
+        (design.T * (chunk.weight * information)) @ design,
+    )
+
+
+class GLMFit(NamedTuple):
+    beta: np.ndarray
+    sums: GLMSums
+    runaway: np.ndarray | None  # the direction in which the fit leaves for infinity, if it does
+
+
+def fit_glm(
+    rows: Rows,
+    model: Quasilikelihood,
+    columns: Columns,
+    starts: Sequence[np.ndarray],
+    *,
+    tolerance: float,
+    ridge: np.ndarray | None = None,
+    negligible: float = 0.0,
+) -> GLMFit:
+    """Fisher scoring from the first of `starts` that is inside the link's domain.
+
+    Columns are of size one, so `tolerance` bounds the last change in the predictor. A step that
+    is larger, yet gains less than `negligible`, marks a fit with no finite maximum.
+    """
+    for beta in starts:
+        sums = rows.total(_sums, model, columns, beta)
+        if _finite(sums):
+            break
+    else:
+        raise ValueError(
+            f"No starting values lie inside the domain of the {type(model.link).__name__} link. "
+            "Check the response and the offset, or use another link."
+        )
+    ridge = np.zeros(len(beta)) if ridge is None else ridge
+    for _ in range(_MAX_STEPS):
+        gradient = sums.score - ridge * beta
+        step = Cholesky(sums.information + np.diag(ridge)).solve(gradient)
+        if model.quadratic and np.abs(step).max(initial=0) > tolerance:
+            return GLMFit(beta + step, rows.total(_sums, model, columns, beta + step), None)
+        if np.abs(step).max(initial=0) <= tolerance:
+            break
+        if gradient @ step < negligible:
+            return GLMFit(beta, sums, step)
+        before = sums.loss + ridge @ beta**2 / 2
+        for size in 0.5 ** np.arange(20):
+            trial = beta + size * step
+            after = rows.total(_sums, model, columns, trial)
+            if _finite(after) and after.loss + ridge @ trial**2 / 2 <= before + 1e-14 * abs(before):
+                beta, sums = trial, after
+                break
+        else:
+            break
+    return GLMFit(beta, sums, None)
+
+
+def _finite(sums: GLMSums) -> bool:
+    return bool(np.isfinite(sums.loss + sums.score.sum() + sums.information.sum()))

@@ -1,0 +1,310 @@
+"""The quasilikelihood Q(g⁻¹(u), y) as a function of the predictor u.
+
+This is the only module that looks inside statsmodels' families. They serve as the specification;
+the common pairs of variance and link are computed from u itself, which is faster and keeps the
+tails accurate. Outside the link's domain `score` and `loss` are NaN.
+"""
+
+import copy
+from typing import Any
+
+import numpy as np
+from scipy import special
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
+
+_EPS = np.finfo(float).eps
+_POSITIVE = (families.Gamma, families.InverseGaussian, families.Tweedie)
+_VARIANCE_POWERS = {
+    families.Gaussian: 0.0,
+    families.Poisson: 1.0,
+    families.Gamma: 2.0,
+    families.InverseGaussian: 3.0,
+}
+
+
+class Quasilikelihood:
+    """Any family with any link, through their own methods."""
+
+    quadratic = False  # Q is exactly quadratic in u
+    radius: float | None = None  # roughly how far from the real line q₁ is analytic, if known
+
+    def __init__(self, family: Any) -> None:
+        self.family = family
+        self.link = family.link
+        self.binomial = isinstance(family, families.Binomial)
+        self.known_scale = isinstance(
+            family, families.Binomial | families.Poisson | families.NegativeBinomial
+        )
+        self.power = variance_power(family)
+        inside = np.array([0.3, 0.4])
+        self.direction = float(np.sign(np.diff(self.link(inside))[0]))
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        if self.binomial:
+            return 0.0, 1.0
+        positive = self.known_scale or isinstance(self.family, _POSITIVE)
+        return (0.0 if positive and self.power != 0 else -np.inf), np.inf
+
+    def response_problem(self, low: float, high: float) -> str | None:
+        """Say what is wrong with a response that runs from `low` to `high`, if anything."""
+        floor, ceiling = self.mean_range
+        name = type(self.family).__name__
+        if self.power is not None and self.power >= 2 and low <= 0:
+            return f"has the value {low:g}, but the {name} family needs values above zero"
+        if low < floor or high > ceiling:
+            allowed = "from 0 to 1" if self.binomial else "of zero or more"
+            value = low if low < floor else high
+            return f"has the value {value:g}, but the {name} family needs values {allowed}"
+        if high == floor or low == ceiling:
+            return f"is {low:g} in every row, so the {name} model has no finite fit"
+        return None
+
+    def mean(self, u: np.ndarray) -> np.ndarray:
+        return np.array(self.link.inverse(u), dtype=float)
+
+    def mean_slope(self, u: np.ndarray) -> np.ndarray:
+        """dμ/du."""
+        return np.asarray(self.link.inverse_deriv(u), dtype=float)
+
+    def variance(self, mu: np.ndarray) -> np.ndarray:
+        return self.family.variance(mu)
+
+    def _parts(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """μ and dμ/du. Links are given flat arrays, as users' own may expect."""
+        mu, slope = self.mean(u.ravel()), self.mean_slope(u.ravel())
+        floor, ceiling = self.mean_range
+        valid = (mu >= floor) & (mu <= ceiling) & (slope * self.direction >= 0)
+        if self.binomial:
+            mu = np.clip(mu, _EPS, 1 - _EPS)
+        return np.where(valid, mu, np.nan).reshape(u.shape), slope.reshape(u.shape)
+
+    def in_domain(self, u: np.ndarray) -> np.ndarray:
+        return ~np.isnan(u if self.quadratic or self.radius else self._parts(u)[0])
+
+    def score(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """q₁(u, y), the derivative of Q in u."""
+        mu, slope = self._parts(u)
+        return (y - mu) * slope / self.variance(mu.ravel()).reshape(u.shape)
+
+    def information(self, u: np.ndarray) -> np.ndarray:
+        """The expectation of −q₂(u, Y), which is a GLM's working weight."""
+        mu, slope = self._parts(u)
+        return slope**2 / self.variance(mu)
+
+    def loss(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """−Q, up to a function of y alone."""
+        return self.unit_deviance(self._parts(u)[0], y) / 2
+
+    def unit_deviance(self, mu: np.ndarray, y: np.ndarray) -> np.ndarray:
+        if self.binomial:
+            mu = np.clip(mu, 1e-300, 1 - _EPS / 2)
+            return 2 * (special.rel_entr(y, mu) + special.rel_entr(1 - y, 1 - mu))
+        return self.family.resid_dev(y, mu) ** 2
+
+    def log_density(
+        self, mu: np.ndarray, y: np.ndarray, var_weights: np.ndarray, scale: float
+    ) -> np.ndarray:
+        """Each row's log-likelihood. Binomial weights are trials; counts ignore `scale`."""
+        if not self.binomial:
+            scale = 1.0 if self.known_scale else scale
+            return self.family.loglike_obs(y, mu, var_weights=var_weights, scale=scale)
+        mu = np.clip(mu, 1e-300, 1 - _EPS / 2)
+        hits, misses = y * var_weights, (1 - y) * var_weights
+        value = hits * np.log(mu) + misses * np.log1p(-mu)
+        if (hits * misses).any():
+            value -= np.log1p(var_weights) + special.betaln(hits + 1, misses + 1)
+        return value
+
+
+class _LeastSquares(Quasilikelihood):
+    quadratic = True
+
+    def score(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return y - u
+
+    def information(self, u: np.ndarray) -> np.ndarray:
+        return np.ones_like(u)
+
+    def loss(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return (y - u) ** 2 / 2
+
+
+class _Logistic(Quasilikelihood):
+    radius = np.pi
+
+    def mean(self, u: np.ndarray) -> np.ndarray:
+        return 1 / (1 + np.exp(np.minimum(-u, 700)))
+
+    def mean_slope(self, u: np.ndarray) -> np.ndarray:
+        tail = np.exp(-np.abs(u))
+        return tail / (1 + tail) ** 2
+
+    def score(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return y - self.mean(u)
+
+    def information(self, u: np.ndarray) -> np.ndarray:
+        return self.mean_slope(u)
+
+    def loss(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.maximum(u, 0) - y * u + np.log1p(np.exp(-np.abs(u)))
+
+
+class _LogProbabilities(Quasilikelihood):
+    """A binomial link given by the logarithms of μ, 1 − μ and dμ/du."""
+
+    radius = 2.0
+
+    def _logs(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        raise NotImplementedError
+
+    def mean(self, u: np.ndarray) -> np.ndarray:
+        return np.exp(self._logs(u)[0])
+
+    def mean_slope(self, u: np.ndarray) -> np.ndarray:
+        return np.exp(self._logs(u)[2])
+
+    def score(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        hit, miss, slope = self._logs(u)
+        return y * np.exp(slope - hit) - (1 - y) * np.exp(slope - miss)
+
+    def information(self, u: np.ndarray) -> np.ndarray:
+        hit, miss, slope = self._logs(u)
+        return np.exp(2 * slope - hit - miss)
+
+    def loss(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        hit, miss, _ = self._logs(u)
+        return -y * hit - (1 - y) * miss
+
+
+class _Probit(_LogProbabilities):
+    def _logs(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        u = np.clip(u, -1e6, 1e6)  # past this the logarithms' differences are rounding error
+        return special.log_ndtr(u), special.log_ndtr(-u), -(u * u + np.log(2 * np.pi)) / 2
+
+
+class _CLogLog(_LogProbabilities):
+    def _logs(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        u = np.minimum(u, 30)
+        rate = np.exp(u)
+        return np.where(u < -36, u, np.log(-np.expm1(-np.maximum(rate, 1e-20)))), -rate, u - rate
+
+
+class _LogLog(_CLogLog):
+    def _logs(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        miss, hit, slope = super()._logs(-u)
+        return hit, miss, slope
+
+
+class _LogPower(Quasilikelihood):
+    """The log link with V = μᵖ: Gaussian, Poisson, Tweedie, Gamma, inverse Gaussian."""
+
+    radius = 3.0
+    power: float
+
+    def score(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        if self.power == 1:
+            return y - np.exp(u)
+        return _times(y, np.exp((1 - self.power) * u)) - np.exp((2 - self.power) * u)
+
+    def information(self, u: np.ndarray) -> np.ndarray:
+        return np.exp((2 - self.power) * u)
+
+    def loss(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        def integral(rate: float) -> np.ndarray:
+            return u if rate == 0 else np.exp(rate * u) / rate
+
+        return integral(2 - self.power) - _times(y, integral(1 - self.power))
+
+
+def _times(y: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """y·factor, which for y = 0 is zero even where the factor has overflowed."""
+    return np.where(y == 0, 0, y * factor)
+
+
+class _LogNegativeBinomial(Quasilikelihood):
+    radius = np.pi
+
+    def score(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        mu = np.exp(u)
+        return (y - mu) / (1 + self.family.alpha * mu)
+
+    def information(self, u: np.ndarray) -> np.ndarray:
+        return 1 / (np.exp(-u) + self.family.alpha)
+
+    def loss(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return (y + 1 / self.family.alpha) * np.log1p(self.family.alpha * np.exp(u)) - y * u
+
+
+class CanonicalVariance(Quasilikelihood):
+    """The link of another model with V = 1/|g′|, which is concave whatever the link (Remark 5)."""
+
+    def __init__(self, model: Quasilikelihood) -> None:
+        super().__init__(model.family)
+        self.radius = model.radius
+
+    def score(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.direction * (y - self._parts(u)[0])
+
+    def information(self, u: np.ndarray) -> np.ndarray:
+        return np.abs(self._parts(u)[1])
+
+    def loss(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        # Q has no closed form for a general link: integrate q₁ from a point inside the domain.
+        origin = self.link(np.clip(y, 0.01, 0.99) if self.binomial else np.abs(y) + 0.01)
+        nodes, weights = np.polynomial.legendre.leggauss(24)
+        half = (u - origin) / 2
+        return -half * (weights @ self.score(origin + np.outer(nodes + 1, half), y))
+
+
+def variance_power(family: Any) -> float | None:
+    """p, if the family is one of statsmodels' with V = μᵖ."""
+    if type(family) is families.Tweedie:
+        return float(family.var_power)
+    return _VARIANCE_POWERS.get(type(family))
+
+
+def link_name(link: Any) -> str | None:
+    """The name of a link that is statsmodels' own, with lowercase aliases resolved."""
+    kind = type(link)
+    if kind.__module__ != links.__name__:
+        return None
+    if kind.__name__.islower():
+        kind = kind.__base__
+    if kind is links.Probit and link.dbn.name != "norm":
+        return None
+    return "Identity" if kind is links.Power and link.power == 1 else kind.__name__
+
+
+def quasilikelihood(family: Any) -> Quasilikelihood:
+    """The quasilikelihood of a private copy of `family`."""
+    if not isinstance(family, families.Family):
+        raise ValueError(
+            f"family must be a statsmodels family such as sm.families.Poisson(), not {family!r}."
+        )
+    family = copy.deepcopy(family)
+    kind, link = type(family), link_name(family.link)
+    if isinstance(family, families.Binomial):
+        family.n = 1  # a GLM that used this object has left its trials in it
+    if kind is families.NegativeBinomial:
+        if not family.alpha > 0:
+            raise ValueError(f"The negative binomial's alpha must be positive, not {family.alpha}.")
+        family.variance = families.varfuncs.NegativeBinomial(alpha=family.alpha)
+        if link == "Log":
+            return _LogNegativeBinomial(family)
+    if kind is families.Binomial:
+        closed = {"Logit": _Logistic, "Probit": _Probit, "CLogLog": _CLogLog, "LogLog": _LogLog}
+        return closed.get(str(link), Quasilikelihood)(family)
+    if link == "Log" and variance_power(family) is not None:
+        return _LogPower(family)
+    if link == "Identity" and kind is families.Gaussian:
+        return _LeastSquares(family)
+    return Quasilikelihood(family)
+
+
+def negative_binomial(model: Quasilikelihood, alpha: float) -> Quasilikelihood:
+    """`model`, which is negative binomial, with another α."""
+    family = copy.copy(model.family)
+    family.alpha = alpha
+    return quasilikelihood(family)
