@@ -121,7 +121,9 @@ def report(title: str, limit: float, results: dict[str, pd.DataFrame], methods: 
             ]
         )
     overall = np.exp(np.log(ratios).mean(axis=0))
-    rows.append(["geometric mean", *[""] * len(methods), *(number(x, ".4g") for x in overall), ""])
+    # One wild extrapolation can decide a geometric mean, so the median stands beside it.
+    for label, figures in [("geometric mean", overall), ("median", np.median(ratios, axis=0))]:
+        rows.append([label, *[""] * len(methods), *(number(x, ".4g") for x in figures), ""])
     header = [*methods, *(f"{method} ÷ mgcv" for method in compared)]
     harness.print_table(title, ["Data", *header, "Failed: " + " / ".join(methods)], rows)
     if "sbgam" in methods:

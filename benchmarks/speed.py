@@ -7,6 +7,8 @@ mgcv::gam(method="REML"), "bam" is mgcv::bam(discrete=TRUE), and pyGAM runs its 
 
 A peer is skipped where its runs would take minutes in all; --all-peers runs it regardless. Past
 10,000 rows pyGAM fits once at its default penalty, about a tenth of the work of its search.
+
+Run it on an idle machine: beside another busy process, a two-thread run can take ten times longer.
 """
 
 import argparse
