@@ -12,7 +12,9 @@ from sbgam.inference.layout import Piece, Target
 from sbgam.results.contrasts import contrast
 from sbgam.results.curves import curve_table, default_points, read_points
 from sbgam.results.prediction import KINDS, Prediction
+from sbgam.results.report import report
 from sbgam.results.statistics import GLMStatistics
+from sbgam.results.summary import Summary
 from sbgam.smoothing.grid import Grid
 
 
@@ -195,6 +197,15 @@ class SBGAMResults(GLMStatistics):
         smooth = self._spec.smooths[j]
         shape = "constant" if smooth.period else "a straight line"
         return TermTest(f"{smooth.label} is {shape}", *self._analysis.tests.linearity[j].tolist())
+
+    def summary(
+        self, alpha: float = 0.05, *, title: str | None = None, yname: str | None = None
+    ) -> Summary:
+        """The model and its fit, the linear terms with 1 − alpha intervals, and the curves.
+
+        `title` and `yname` replace the title and the name of the response.
+        """
+        return Summary(report(self, alpha, title, yname))
 
     def _new_rows(self, exog: Any, offset: Any, exposure: Any, extrapolate: str) -> NewData:
         if exog is not None:
