@@ -2,6 +2,8 @@
 
 from sbgam._version import __version__
 from sbgam.model import SBGAM, gam
+from sbgam.results.compare import compare
 from sbgam.results.results import SBGAMResults
+from sbgam.results.storage import load
 
-__all__ = ["SBGAM", "SBGAMResults", "__version__", "gam"]
+__all__ = ["SBGAM", "SBGAMResults", "__version__", "compare", "gam", "load"]

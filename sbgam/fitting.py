@@ -81,9 +81,9 @@ def troubles(fit: Estimate, analysis: Analysis, *, estimate_alpha: bool) -> list
     if separated:
         found.append(
             Trouble(
-                f"Perfect separation by {', '.join(separated)}: some rows are predicted exactly, so "
-                "the likelihood has no finite maximum. A weak penalty keeps the fit finite; the size "
-                "of that effect, its standard error and its p-value mean little.",
+                f"Perfect separation by {', '.join(separated)}: some rows are predicted exactly, "
+                "so the likelihood has no finite maximum. A weak penalty keeps the fit finite; the "
+                "size of that effect, its standard error and its p-value mean little.",
                 PerfectSeparationWarning,
             )
         )

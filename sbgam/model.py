@@ -15,7 +15,7 @@ from sbgam.formula import Training, capture_environment, read_arrays, read_formu
 from sbgam.inference.analysis import Analysis, Source
 from sbgam.inference.layout import Layout
 from sbgam.inference.noise import COV_TYPES
-from sbgam.results.record import Record, row_signature
+from sbgam.results.record import Record
 from sbgam.results.results import SBGAMResults
 from sbgam.smoothing.kernels import KERNELS
 from sbgam.solver.estimate import Settings
@@ -176,7 +176,7 @@ class SBGAM:
         start: str | SBGAMResults = "constant",
         tol: float = 1e-8,
         maxiter: int = 100,
-        bandwidth_method: str = "aic",
+        bandwidth_method: str = "reml",
         estimate_alpha: bool = False,
         progress: bool = False,
     ) -> SBGAMResults:
@@ -199,7 +199,8 @@ class SBGAM:
             The outer iteration stops when a step, relative to the spread of the working
             response, is below `tol`, or after `maxiter` steps.
         bandwidth_method
-            How open bandwidths are chosen: "aic" (penalised deviance) or "plugin".
+            How open bandwidths are chosen: "reml" (least expected error under a prior fitted by
+            restricted likelihood) or "plugin" (the paper's bias and variance formulas).
         estimate_alpha
             Estimate the negative binomial's alpha, which ``results.family.alpha`` then holds.
         progress
@@ -207,7 +208,7 @@ class SBGAM:
         """
         scale = self._read_scale(scale)
         cov_type, groups, use_correction = self._read_covariance(cov_type, cov_kwds)
-        plugin = _one_of("bandwidth_method", bandwidth_method, ("aic", "plugin")) == "plugin"
+        plugin = _one_of("bandwidth_method", bandwidth_method, ("reml", "plugin")) == "plugin"
         if not isinstance(tol, numbers.Real) or not 0 < tol < 1:
             raise ValueError(f"tol must lie between 0 and 1, not {tol!r}.")
         if not isinstance(maxiter, numbers.Integral) or maxiter < 1:
@@ -241,7 +242,6 @@ class SBGAM:
             dropped=training.dropped,
             has_constant=bool(problem.design.has_constant),
             estimated_alpha=bool(estimate_alpha),
-            signature=row_signature(training.index),
         )
         for trouble in troubles:
             warnings.warn(trouble.message, trouble.category, stacklevel=2)

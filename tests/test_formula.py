@@ -170,11 +170,6 @@ def test_numeric_by_is_added_only_when_shared(data):
     assert read("y ~ s(x, by=z) + s(w, by=z)", data).spec.linear_names == ("Intercept", "z")
 
 
-def test_smooths_keep_the_intercept(data):
-    spec = read("y ~ 0 + s(x)", data).spec
-    assert spec.linear_names == ("Intercept",) and "intercept was kept" in spec.notes[0]
-
-
 def test_select(data):
     data["a b"] = data.z
     spec = read('y ~ s(x, bw=0.3) + s(x, by=g) + s(w, by=C(flag)) + s(Q("a b"))', data).spec

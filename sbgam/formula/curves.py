@@ -1,10 +1,10 @@
 """From smooth terms to curves that the data can tell apart, and the main effects they need."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from sbgam.formula.smooths import SmoothTerm, describe
+from sbgam.formula.smooths import SmoothTerm, describe, period_option
 from sbgam.formula.syntax import Factor, Formula, Smooth
 from sbgam.formula.variables import Extent, Variable
 
@@ -21,19 +21,31 @@ class Source:
     level: int | None = None
 
 
-def check_repeats(formula: Formula) -> None:
-    """Refuse terms that hold the same function twice."""
-    seen: dict[tuple[str, str | None], Smooth] = {}
+def check_by(formula: Formula) -> None:
     for smooth in formula.smooths:
         x, by = smooth.x, smooth.by
         if by is not None and by.identity == x.identity:
             raise ValueError(f"{smooth.text}: by must be another variable. Write s({x.name}).")
-        other = seen.setdefault((x.identity, by.identity if by else None), smooth)
+
+
+def _describe_all(smooths: Sequence[Smooth], extents: Mapping[str, Extent]) -> list[SmoothTerm]:
+    """Each term's curve. Where a covariate has several periods, the labels tell them apart."""
+    curves = [describe(smooth, extents[smooth.x.key]) for smooth in smooths]
+    seen: dict[tuple[str, str | None, str], Smooth] = {}
+    for smooth, curve in zip(smooths, curves, strict=True):
+        by = smooth.by.identity if smooth.by else None
+        other = seen.setdefault((smooth.x.identity, by, period_option(curve)), smooth)
         if other is not smooth:
-            fix = "Keep one of them."
-            if smooth.options.get("period") != other.options.get("period"):
-                fix += " For a trend and a season, put the time within the period in a column."
-            raise ValueError(f"{other.text} and {smooth.text} smooth the same variable. {fix}")
+            raise ValueError(
+                f"{other.text} and {smooth.text} smooth the same variable. Keep one of them."
+            )
+    periods = Counter(x for x, _ in {(x, period) for x, _, period in seen})
+    return [
+        replace(curve, label=f"s({curve.variable}{period_option(curve)})")
+        if periods[smooth.x.identity] > 1
+        else curve
+        for smooth, curve in zip(smooths, curves, strict=True)
+    ]
 
 
 def expand(
@@ -42,8 +54,9 @@ def expand(
     """The formula with the main effects and notes that `by=` calls for, and its curves."""
     linear, notes = list(formula.linear), list(formula.notes)
     curves: list[tuple[SmoothTerm, Source]] = []
-    # For each covariate, the term that holds the shape common to all rows.
-    common = {smooth.x.identity: smooth.text for smooth in formula.smooths if smooth.by is None}
+    described = list(zip(formula.smooths, _describe_all(formula.smooths, extents), strict=True))
+    # For each covariate and period, the term that holds the shape common to all rows.
+    common = {(s.x.identity, curve.period): s.text for s, curve in described if s.by is None}
     sharing = Counter(smooth.by.key for smooth in formula.smooths if smooth.by)
 
     def main_effect(factor: Factor, labels: bool) -> Factor | None:
@@ -53,9 +66,8 @@ def expand(
                 return term[0]
         return None
 
-    for smooth in formula.smooths:
+    for smooth, curve in described:
         x, by = smooth.x, smooth.by
-        curve = describe(smooth, extents[x.key])
         levels = variables[by.key].levels if by else ()
         if (by is None or levels) and curve.period is None and main_effect(x, False):
             raise ValueError(
@@ -83,14 +95,14 @@ def expand(
         if effect is None:
             linear.append((by,))
             notes.append(f"{by.name} was added as a linear term: {smooth.text} needs its levels.")
-        reference = None
-        if x.identity in common:
+        reference, shape = None, (x.identity, curve.period)
+        if shape in common:
             reference = _reference(effect or by, levels, variables)
             notes.append(
-                f"Beside {common[x.identity]}, the curves of {smooth.text} are differences from "
+                f"Beside {common[shape]}, the curves of {smooth.text} are differences from "
                 f"that of the reference level, {levels[reference]}."
             )
-        common.setdefault(x.identity, smooth.text)
+        common.setdefault(shape, smooth.text)
         curves += [
             (
                 replace(curve, label=f"{curve.label}[{level}]", level=str(level)),

@@ -62,6 +62,8 @@ def lay_out(
     terms: Sequence[tuple[Factor, ...]], variables: Mapping[str, Variable], count: int
 ) -> Layout:
     """The columns of `terms`, unless they would be too many to hold for `count` rows."""
+    if not terms:
+        return Layout((), (), ())
     if list(terms) == [()]:
         return Layout(("Intercept",), ("Intercept",), (Block((), ()),))
     # Checked before patsy runs as well, since a contrast matrix is itself levels by levels.

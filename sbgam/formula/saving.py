@@ -1,7 +1,7 @@
 """A Specification as strict JSON, and back.
 
-The layout follows the dataclasses: an object for each, with a member per field. Loading is led
-by the fields' annotations and never by the file, so the file cannot choose a class to build.
+Each dataclass becomes an object with the members that `MEMBERS` lists. Loading is led by the
+fields' annotations and never by the file, so the file cannot choose a class to build.
 """
 
 import dataclasses
@@ -20,6 +20,21 @@ from sbgam.formula.transforms import Transform
 from sbgam.formula.trust import check_code, untrusted
 
 VERSION = 1
+# These names are in users' files. To change them, raise VERSION and convert older states on loading.
+MEMBERS = {
+    "Specification": "formula response success trials smooths notes variables layout sources "
+    "offsets array_names",
+    "SmoothTerm": "label variable name by level bw span adaptive support gridsize period axis",
+    "Axis": "kind tz",
+    "Variable": "name expression kind axis width levels",
+    "Expression": "code columns constants functions transforms keep_integers",
+    "Column": "name required axis order",
+    "Transform": "function state",
+    "Layout": "names terms blocks",
+    "Block": "keys contrasts",
+    "Source": "x by level",
+    "ArrayNames": "smooth linear",
+}
 T = TypeVar("T")
 
 
@@ -53,7 +68,8 @@ def from_state(cls: type[T], state: Any, *, trusted: bool, env: EvalEnvironment 
 
 
 def _fields(cls: Any) -> dict[str, Any]:
-    return {field.name: field.type for field in dataclasses.fields(cls)}
+    hints = {field.name: field.type for field in dataclasses.fields(cls)}
+    return {name: hints[name] for name in MEMBERS[cls.__name__].split()}
 
 
 def _item_types(hint: Any, count: int) -> tuple[Any, ...]:

@@ -61,7 +61,7 @@ def describe(smooth: Smooth, extent: Extent) -> SmoothTerm:
         name=plain_name(parse(smooth.x.code)) or smooth.x.name,
         bw=bw,
         span=span,
-        adaptive=bw is None and period is None and (adaptive is None or bool(adaptive)),
+        adaptive=bw is None and (adaptive is None or bool(adaptive)),
         support=_support(smooth, given["support"], axis, extent) if "support" in given else None,
         gridsize=None if gridsize is None else int(gridsize),
         period=period,
@@ -69,12 +69,16 @@ def describe(smooth: Smooth, extent: Extent) -> SmoothTerm:
     )
 
 
+def period_option(smooth: SmoothTerm) -> str:
+    """The period as a label shows it; empty if there is none."""
+    return "" if smooth.period is None else f", period={smooth.period:.10g}"
+
+
 def _check_conflicts(text: str, given: set[str]) -> None:
     for first, second, reason in [
         ("bw", "span", "each sets the amount of smoothing"),
         ("bw", "adaptive=True", "bw gives windows of equal width, and span adaptive ones"),
         ("span", "adaptive=False", "span gives adaptive windows, and bw ones of equal width"),
-        ("span", "period", "a periodic curve has windows of equal width, set by bw"),
         ("support", "period", "the support of a periodic curve is one period"),
     ]:
         if first in given and second in given:
@@ -132,20 +136,21 @@ def select(smooths: Sequence[SmoothTerm], term: Any) -> tuple[int, ...]:
     return tuple(found)
 
 
-def _split(term: str) -> tuple[str, str | None]:
-    """The covariate and the by variable in "x", "s(x, bw=1)", "s(x, by=g)" or "s(x):g"."""
+def _split(term: str) -> tuple[str, str | None, ast.expr | None]:
+    """The covariate, by and period in "x", "s(x, period=7)", "s(x, by=g)" or "s(x):g"."""
     head, colon, tail = term.rpartition("):")
     text, by = (head + ")", tail.strip()) if colon else (term, None)
     try:
         call = parse(text)
     except ValueError:
-        return text.removeprefix("s(").removesuffix(")") if text.startswith("s(") else text, by
+        bare = text.removeprefix("s(").removesuffix(")") if text.startswith("s(") else text
+        return bare, by, None
     if not (isinstance(call, ast.Call) and is_call(call, "s") and len(call.args) == 1):
-        return text, by
-    for keyword in call.keywords:
-        if keyword.arg == "by":
-            by = ast.unparse(keyword.value)
-    return ast.unparse(call.args[0]), by
+        return text, by, None
+    options = {keyword.arg: keyword.value for keyword in call.keywords}
+    if "by" in options:
+        by = ast.unparse(options["by"])
+    return ast.unparse(call.args[0]), by, options.get("period")
 
 
 def _essence(code: str) -> str:
@@ -161,18 +166,32 @@ def _essence(code: str) -> str:
     return plain_name(node) or canonical(ast.unparse(node))
 
 
-def _matching(smooths: Sequence[SmoothTerm], variable: str, by: str | None) -> list[int]:
+def _has_period(smooth: SmoothTerm, period: ast.expr) -> bool:
+    """A period such as `2 * np.pi` is not evaluated, and stands for any period."""
+    if not isinstance(period, ast.Constant):
+        return smooth.period is not None
+    wanted = _positive(smooth.label, "period", period.value, smooth.axis)
+    return math.isclose(smooth.period or 0, wanted or 0)
+
+
+def _matching(
+    smooths: Sequence[SmoothTerm], variable: str, by: str | None, period: ast.expr | None
+) -> list[int]:
+    """An option that is left out prefers the curves that do not have it."""
     wanted = _essence(variable)
-    same = [
-        (j, smooth)
+    same = {
+        j: smooth
         for j, smooth in enumerate(smooths)
-        if variable == smooth.name or wanted == _essence(smooth.variable)
-    ]
+        if (variable == smooth.name or wanted == _essence(smooth.variable))
+        and (period is None or _has_period(smooth, period))
+    }
     if by is None:
-        return [j for j, smooth in same if smooth.by is None] or [j for j, _ in same]
-    return [
-        j
-        for j, smooth in same
-        if smooth.by is not None
-        and (_essence(by) == _essence(smooth.by) or by == f"{_essence(smooth.by)}[{smooth.level}]")
-    ]
+        found = [j for j, smooth in same.items() if smooth.by is None] or list(same)
+    else:
+        found = [
+            j
+            for j, s in same.items()
+            if s.by is not None
+            and (_essence(by) == _essence(s.by) or by == f"{_essence(s.by)}[{s.level}]")
+        ]
+    return [j for j in found if smooths[j].period is None] or found

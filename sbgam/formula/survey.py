@@ -15,7 +15,7 @@ from patsy import EvalEnvironment
 
 from sbgam.formula.arrays import Sample
 from sbgam.formula.binding import bind
-from sbgam.formula.curves import check_repeats, expand
+from sbgam.formula.curves import check_by, expand
 from sbgam.formula.learning import Scan, learn
 from sbgam.formula.linear import MAX_LINEAR_COLUMNS, lay_out, too_many_columns
 from sbgam.formula.response import Response, describe_response, has_trials
@@ -76,7 +76,7 @@ def prepare(
     """Bind every name in the formula. The table gains the caller's per-row variables."""
     if missing not in ("drop", "raise", "none"):
         raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
-    check_repeats(formula)
+    check_by(formula)
     smoothed = {smooth.x.key for smooth in formula.smooths}
     variables = {}
     for key, factor in _factors(formula).items():

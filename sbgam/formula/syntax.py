@@ -8,7 +8,7 @@ import ast
 from dataclasses import dataclass, field
 from typing import Any
 
-from patsy import INTERCEPT, EvalEnvironment, ModelDesc, PatsyError
+from patsy import EvalEnvironment, ModelDesc, PatsyError
 
 from sbgam.formula.environment import evaluate_option
 from sbgam.formula.spelling import suggestion
@@ -110,13 +110,9 @@ def parse_formula(text: str, env: EvalEnvironment) -> Formula:
             fix = f"Write {calls[0][:-1]}, by={others[0]})." if others else _ONE_COVARIATE
             raise ValueError(f"{term.name()}: a smooth cannot be part of an interaction. {fix}")
 
-    notes = []
-    if smooths and INTERCEPT not in description.rhs_termlist:
-        linear.insert(0, ())
-        notes.append("The intercept was kept: the curves are centred, so it carries their level.")
-    if not linear:
+    if not linear and not smooths:
         raise ValueError(f"The formula {text!r} has no terms. Add one, as in 'y ~ s(x)'.")
-    return Formula(text, response, tuple(linear), tuple(smooths), tuple(notes))
+    return Formula(text, response, tuple(linear), tuple(smooths))
 
 
 def parse(code: str) -> ast.expr:

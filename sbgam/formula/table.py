@@ -111,6 +111,12 @@ class Table:
         """The given positions among the selected rows, without the added columns."""
         return replace(self, rows=rows if self.rows is None else self.rows[rows], added={})
 
+    def labels_only(self) -> "Table":
+        """The table without its columns of measurements: floats that are not all whole."""
+        labels = {n: label for n, label in self.labels.items() if _may_label(self.source[label])}
+        source = {label: self.source[label] for label in labels.values()}
+        return replace(self, source=source, labels=labels)
+
     def select(self, subset: Any) -> "Table":
         """The rows of a boolean mask or column, or of index labels as in `data.loc[subset]`."""
         if subset is None:
@@ -132,6 +138,12 @@ class Table:
                 f"subset must be a boolean mask or labels of the data's index: {error}."
             ) from None
         return self.take(rows.to_numpy())
+
+
+def _may_label(values: Any) -> bool:
+    if not isinstance(values, pd.Series | np.ndarray) or values.dtype.kind != "f":
+        return True
+    return not (np.abs(values - values.round()) > 0).any()
 
 
 def by_position(series: pd.Series) -> pd.Series:

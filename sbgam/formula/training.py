@@ -32,6 +32,10 @@ class Training:
     frame: Any = None  # the lazy frame after `subset`
     table: Table | None = None  # the kept rows of the user's data, where groups are looked up
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy leaves behind those of the user's columns that cannot name groups."""
+        return {**vars(self), "table": None if self.table is None else self.table.labels_only()}
+
     def group_codes(self, groups: Any) -> np.ndarray:
         """Each kept row's group, numbered from 0, from a column name, an array or a Series."""
         if self.table is None:

@@ -28,8 +28,7 @@ T = TypeVar("T")
 SAVED: dict[str, Callable[..., Any]] = {
     "estimate": np.asarray,
     "covariance": np.asarray,
-    "value_pilot": Normal,
-    "slope_pilot": Normal,
+    "pilot": Normal,
     "asymptotic_variance": np.asarray,
     "asymptotic_bias": np.asarray,
     "data_share": np.asarray,
@@ -70,7 +69,7 @@ class Analysis:
     def __init__(self, layout: Layout, source: Source | None) -> None:
         self.layout = layout
         self._source = source
-        self._draws: dict[tuple[int, int, int], Draws] = {}
+        self._draws: dict[tuple[int, int], Draws] = {}
 
     @classmethod
     def restore(cls, layout: Layout, values: Mapping[str, Any]) -> "Analysis":
@@ -176,31 +175,42 @@ class Analysis:
     def covariance(self) -> np.ndarray:
         return sandwich(self._space, self._inverse, self._state, self._noise, self._drift)
 
-    def _pilot(self, degree: int) -> Normal:
-        if not self.layout.grids:
-            return Normal(self.estimate, self.covariance)
-        space = pilot_space(self._space, degree)
+    @_lazy
+    def _pilot_fit(self) -> tuple[Space, Cholesky, np.ndarray]:
+        space = pilot_space(self._space)
         matrix, right = self._state.equations(space)
         factor = Cholesky(matrix)
+        return space, factor, factor.solve(right)
+
+    @_lazy
+    def pilot(self) -> Normal:
+        if not self.layout.grids:
+            return Normal(self.estimate, self.covariance)
+        space, factor, vector = self._pilot_fit
         covariance = sandwich(space, factor.inverse(), self._state, self._noise, self._drift)
-        return Normal(read_out(space, factor.solve(right)), covariance)
-
-    @_lazy
-    def value_pilot(self) -> Normal:
-        return self._pilot(2)
-
-    @_lazy
-    def slope_pilot(self) -> Normal:
-        return self._pilot(3)
+        return Normal(read_out(space, vector), covariance)
 
     @_lazy
     def asymptotic_variance(self) -> np.ndarray:
         return asymptotic.variance(self._space, self._state, self._noise)
 
     @_lazy
+    def theorem_bias(self) -> np.ndarray:
+        space, _, vector = self._pilot_fit
+        return asymptotic.bias(self._space, space, vector)
+
+    @_lazy
     def asymptotic_bias(self) -> np.ndarray:
-        pilot = pilot_space(self._space, 2)
-        return asymptotic.bias(self._space, pilot, self._state.solve(pilot))
+        """The theorems' bias. Averaging cancels that, and the pilot then shows what is left."""
+        space, _, vector = self._pilot_fit
+        left = self.estimate - read_out(space, vector)
+        result = np.zeros(self.layout.size)
+        for j, smoother in enumerate(self._space.smoothers):
+            part = self.layout.part(j)
+            result[part] = (left if smoother.averaged else self.theorem_bias)[part]
+        if self._space.problem.degree == 0:
+            result[self.layout.linear] = self.theorem_bias[self.layout.linear]
+        return result
 
     @_lazy
     def data_share(self) -> np.ndarray:
@@ -225,19 +235,10 @@ class Analysis:
         problem, groups = self._space.problem, self._group_count
         return test_terms(problem, self._state, self._noise, self.edf, self.reference_df, groups)
 
-    def draws(self, deriv: int, count: int, seed: int, n_jobs: int | None) -> Draws:
-        key = (deriv, count, seed)
-        if key not in self._draws:
-            source = self.source
-            with numerics():
-                pilot = pilot_space(source.space, 2 + deriv)
-            self._draws[key] = bootstrap(
-                source.space,
-                source.vector,
-                pilot,
-                source.groups,
-                count=count,
-                seed=seed,
-                n_jobs=n_jobs,
+    def draws(self, count: int, seed: int, n_jobs: int | None) -> Draws:
+        if (count, seed) not in self._draws:
+            source, pilot = self.source, self._pilot_fit[0]
+            self._draws[count, seed] = bootstrap(
+                source.space, source.vector, pilot, source.groups, count, seed, n_jobs
             )
-        return self._draws[key]
+        return self._draws[count, seed]

@@ -8,90 +8,58 @@ same for the variance of the score (Remark 1), (19) is ∫ℓ²·b/f².
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from sbgam.inference.covariance import grid_tables
 from sbgam.inference.layout import Layout, read_out
 from sbgam.inference.noise import Noise
-from sbgam.smoothing.smoother import Smoother, wrap
+from sbgam.smoothing.smoother import Smoother
 from sbgam.solver.linearize import Linearization, linearize
+from sbgam.solver.matrices import Cholesky
 from sbgam.solver.newton import maximize
 from sbgam.solver.quasilikelihood import Quasilikelihood
 from sbgam.solver.space import Space
 from sbgam.solver.terms import Chunk, Predictor, Term
 
-_NODES = 128
+_NODES = 1024
 
 
-def _corrected_kernel(term: Term, span: float, centres: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """(2) on the scale t, up to a constant factor."""
-    gap = t - centres[:, None]
-    if term.periodic:
-        return term.kernel(wrap(gap, 1) / span)
-    edges = np.linspace(-1, 1, 513) * min(1, 1 / span)
-    cumulative = np.concatenate([[0], np.cumsum(term.kernel((edges[1:] + edges[:-1]) / 2))])
-    inside = np.interp((1 - t) / span, edges, cumulative) - np.interp(-t / span, edges, cumulative)
-    return term.kernel(gap / span) / inside
-
-
-class Constants(NamedTuple):
-    """By grid point."""
-
-    roughness: np.ndarray  # ∫ℓ² on the scale t, for the value and for the slope
-    second_moment: np.ndarray  # ∫ℓ·(x − g)², which is h²∫t²K inside
-    mass: np.ndarray  # the kernel's own integral
-
-
-def constants(term: Term, smoother: Smoother) -> Constants:
-    g, span = smoother.positions, smoother.span
-    if term.periodic:
-        low, high = g - min(span, 0.5), g + min(span, 0.5)
-    else:
-        low, high = np.maximum(g - span, 0), np.minimum(g + span, 1)
-    step = (high - low)[:, None] / _NODES
-    t = low[:, None] + step * (np.arange(_NODES) + 0.5)
-    x = t * term.ruler.length if term.periodic else term.ruler.value(t)
-    distance = x - smoother.grid.points[:, None]
-    kernel = _corrected_kernel(term, span, g, t) * step
-    mass = kernel.sum(axis=1, keepdims=True)
-    level = kernel / mass
-    slope = np.zeros_like(level)
-    if smoother.degree:
-        mean = (level * distance).sum(axis=1, keepdims=True)
-        slope = level * (distance - mean)
-        slope /= (slope * (distance - mean)).sum(axis=1, keepdims=True)
-        level = level - mean * slope
-    roughness = np.array([(level**2 / step).sum(axis=1), (slope**2 / step).sum(axis=1)])
-    return Constants(roughness, (level * distance**2).sum(axis=1), mass[:, 0])
+def _evenly_spread(smoother: Smoother) -> tuple[Smoother, np.ndarray, np.ndarray]:
+    """The smoother on data spread evenly over its scale t, their x, and the weight of each."""
+    count = max(_NODES, 4 * len(smoother.grid))
+    x = smoother.windows.ruler.value((np.arange(count) + 0.5) / count)
+    even = smoother.at(x)
+    return even, x, even.weights / count
 
 
 def variance(space: Space, state: Linearization, noise: Noise) -> np.ndarray:
     """(19) for every curve's values and slopes, in the layout. Infinite in an empty window."""
-    layout = Layout.of(space)
-    result = np.zeros(layout.size)
-    for j, (term, smoother) in enumerate(zip(space.problem.terms, space.smoothers, strict=True)):
-        own = constants(term, smoother)
-        kernel = _corrected_kernel(term, smoother.span, smoother.positions, term.positions)
-        information = kernel @ state.products.own[j] / own.mass
-        ratio = np.where(
-            information > 0, kernel @ noise.by_bin(j) / own.mass / information / information, np.inf
+    pieces = [np.zeros(Layout.of(space).linear_count)]
+    for j, smoother in enumerate(space.smoothers):
+        even, x, weights = _evenly_spread(smoother)
+        kernels = even.table @ Cholesky(even.blocks(weights)).solve(smoother.readout.T)
+        roughness = np.einsum("vg,vg->g", kernels, kernels) / len(x)
+        information, spread = (
+            smoother.collect(smoother.weights * by_bin) / even.collect(weights)
+            for by_bin in (state.products.own[j], noise.by_bin(j))
         )
-        for deriv in range(smoother.degree + 1):
-            result[layout.part(j, deriv)] = own.roughness[deriv] * ratio
-    return result
+        ratio = np.where(information > 0, spread / information / information, np.inf)
+        pieces.append(np.where(roughness > 0, roughness * np.tile(ratio, 2), 0))
+    return np.concatenate(pieces)
 
 
 def bias(space: Space, pilot: Space, pilot_vector: np.ndarray) -> np.ndarray:
-    """The bias of the linear coefficients and of every curve's values, in the layout."""
+    """The bias of the linear coefficients and of each local fit at its centre, in the layout."""
     if space.problem.degree == 0 and space.smoothers:
         return _local_constant_bias(space, pilot, pilot_vector)
     layout = Layout.of(space)
     result = np.zeros(layout.size)
     for j, theta in enumerate(pilot.thetas(pilot_vector)):
-        moment = constants(space.problem.terms[j], space.smoothers[j]).second_moment
-        result[layout.part(j)] = moment * pilot.smoothers[j].derivative(theta, 2) / 2
+        even, _, weights = _evenly_spread(space.smoothers[j])
+        m0, m1, m2, m3 = (even.collect(weights * even.basis[1] ** k) for k in range(4))
+        moment = (m2 * m2 - m1 * m3) / (m0 * m2 - m1 * m1)  # ∫ℓφ², which is ∫t²K·h² inside
+        result[layout.part(j)] = moment * (even.width / pilot.smoothers[j].width) ** 2 * theta[:, 2]
     return result
 
 
@@ -110,7 +78,10 @@ def _local_constant_bias(space: Space, pilot: Space, pilot_vector: np.ndarray) -
     weights move between the curves and the intercept, which (21) leaves out.
     """
     problem = space.problem
-    values = [theta[:, 0] for theta in pilot.thetas(pilot_vector)]
+    pairs = zip(pilot.smoothers, pilot.curves, strict=True)
+    values = [
+        smoother.readout[: len(smoother.grid)] @ pilot_vector[part] for smoother, part in pairs
+    ]
     vector = space.join(pilot_vector[pilot.linear], values)
     tables = grid_tables(space)
     levels = [table @ curve for table, curve in zip(tables, values, strict=True)]

@@ -58,12 +58,11 @@ class Band(NamedTuple):
 def band(
     analysis: Analysis, target: Target, options: BandOptions, whole: Target | None = None
 ) -> Band:
-    """The band for `target`. A simultaneous one holds over `whole`, by default the target itself."""
-    deriv = max((piece.deriv for piece in target.pieces), default=0)
+    """The band for `target`. A simultaneous one holds over `whole`, by default the target."""
     whole = target if whole is None else whole
     estimate = target.value(analysis.estimate)
     if options.band == "bootstrap":
-        se, lower, upper = _bootstrap(analysis, target, whole, deriv, options)
+        se, lower, upper = _bootstrap(analysis, target, whole, options)
         return Band(estimate, se, np.minimum(lower, estimate), np.maximum(upper, estimate))
 
     with numerics():
@@ -72,7 +71,7 @@ def band(
             centre, df = estimate, np.inf
             covariance = analysis.covariance if options.simultaneous else None
         else:
-            mean, covariance = analysis.slope_pilot if deriv else analysis.value_pilot
+            mean, covariance = analysis.pilot
             se = target.standard_error(analysis.covariance)
             centre, spread = target.value(mean), target.standard_error(covariance)
             df = analysis.reference_df if target.pieces else np.inf
@@ -123,17 +122,17 @@ def _simulated_multiple(whole: Target, covariance: np.ndarray, alpha: float) -> 
 
 
 def _bootstrap(
-    analysis: Analysis, target: Target, whole: Target, deriv: int, options: BandOptions
+    analysis: Analysis, target: Target, whole: Target, options: BandOptions
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    draws = analysis.draws(deriv, options.n_boot, options.seed, options.n_jobs)
+    draws = analysis.draws(options.n_boot, options.seed, options.n_jobs)
     if draws.failed:
         warnings.warn(
-            f"{draws.failed} of {options.n_boot} bootstrap fits did not converge, and were left out.",
+            f"{draws.failed} of {options.n_boot} bootstrap fits did not converge, so are left out.",
             ConvergenceWarning,
             stacklevel=5,
         )
     se = target.standard_error(np.atleast_2d(np.cov(draws.estimates)))
-    centre = target.value((analysis.slope_pilot if deriv else analysis.value_pilot).mean)
+    centre = target.value(analysis.pilot.mean)
     deviations = draws.pilots - draws.pilots.mean(axis=1, keepdims=True)
     covariance = np.atleast_2d(np.cov(deviations))
     if options.simultaneous:

@@ -75,7 +75,6 @@ def bootstrap(
     vector: np.ndarray,
     pilot: Space,
     groups: np.ndarray | None,
-    *,
     count: int,
     seed: int,
     n_jobs: int | None,

@@ -64,6 +64,6 @@ def effective_df(space: Space, inverse: np.ndarray, state: Linearization) -> np.
     columns = slices([len(smoother.grid) for smoother in space.smoothers], space.linear.stop)
     edf = np.empty(len(columns))
     for j, (smoother, part) in enumerate(zip(space.smoothers, space.curves, strict=True)):
-        levels = inverse[part][:: smoother.degree + 1]
+        levels = smoother.readout[: len(smoother.grid)] @ inverse[part]
         edf[j] = np.einsum("gp,pg->", levels, cross[:, columns[j]]) + (j in problem.design.carriers)
     return edf

@@ -132,11 +132,9 @@ def read_out(space: Space, values: np.ndarray) -> np.ndarray:
     design, count = problem.design, len(problem.design.standardize)
     pieces = [design.standardize @ values[:count]]
     for j, (smoother, part) in enumerate(zip(space.smoothers, space.curves, strict=True)):
-        theta = values[part].reshape(*smoother.shape, *values.shape[1:])
-        level = theta[:, 0]
+        curve = smoother.readout @ values[part]
         if j in design.carriers:
-            level = level + values[count + design.carriers.index(j)] / np.sqrt(
-                problem.terms[j].square
-            )
-        pieces += [level, (theta[:, 1].T / smoother.width).T if smoother.degree else 0 * level]
+            level = values[count + design.carriers.index(j)] / np.sqrt(problem.terms[j].square)
+            curve[: len(smoother.grid)] += level
+        pieces.append(curve)
     return np.concatenate(pieces)

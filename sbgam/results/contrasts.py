@@ -5,26 +5,81 @@ from typing import Any
 import numpy as np
 
 from sbgam.formula import Specification
+from sbgam.formula.spelling import listing
+from sbgam.formula.syntax import canonical
+from sbgam.formula.variables import Variable
 
 
 def contrast(
     spec: Specification, term: str, first: Any, second: Any
 ) -> tuple[dict[int, float], np.ndarray]:
-    """The sign of each curve in level `first` less level `second`, and that of each coefficient."""
-    curves = {spec.sources[j].level: j for j in spec.select(term)}
-    key = spec.sources[next(iter(curves.values()))].by
-    if key is None or None in curves:
-        raise ValueError(f"{term!r} does not name curves by level. Write it as 's(x, by=g)'.")
-    names = [str(level) for level in spec.variables[key].levels]
-    signs, linear = {}, np.zeros(len(spec.linear_names))
-    for level, sign in ((first, 1.0), (second, -1.0)):
-        position = names.index(str(level))
-        if position in curves:
-            signs[curves[position]] = sign
-        column = 0
-        for block, name in zip(spec.layout.blocks, dict.fromkeys(spec.linear_terms), strict=False):
-            column = spec.linear_terms.index(name)
-            coding = block.contrasts[0] if block.keys == (key,) else None
-            if coding is not None:
-                linear[column : column + coding.shape[1]] += sign * coding[position]
-    return signs, linear
+    """The sign of each curve in level `first` less level `second`, and that of each coefficient.
+
+    The difference is that of the term's curves plus the factor's main effect. The factor's curves
+    in other terms are held at zero, which is their mean. A factor that is part of a linear
+    interaction is refused, since the other variable has no such natural value.
+    """
+    curves = _curves_by_level(spec, term)
+    factor = spec.variables[str(spec.sources[curves[0]].by)]
+    one, other = _position(factor, first), _position(factor, second)
+    if one == other:
+        raise ValueError(f"Both levels are {first!r}. Choose two of {listing(factor.levels)}.")
+    # Beside a plain s(x), the reference level has no curve of its own.
+    sign_of: dict[int | None, float] = {one: 1.0, other: -1.0}
+    signs = {j: sign_of[level] for j in curves if (level := spec.sources[j].level) in sign_of}
+    return signs, _main_effect(spec, factor, factor.levels[one], factor.levels[other])
+
+
+def _curves_by_level(spec: Specification, term: str) -> list[int]:
+    """The curves of the one `s(x, by=g)` that `term` names, or else whose covariate it names."""
+    terms: dict[tuple[str, str | None, float | None], list[int]] = {}
+    for j, (smooth, source) in enumerate(zip(spec.smooths, spec.sources, strict=True)):
+        if source.level is not None:
+            terms.setdefault((source.x, source.by, smooth.period), []).append(j)
+    named = spec.select(term)
+    found = [curves for curves in terms.values() if set(curves) & set(named)]
+    if not found and (source := spec.sources[named[0]]).by is None:
+        found = [curves for (x, _, _), curves in terms.items() if x == source.x]
+    if not found:
+        raise ValueError(
+            f"{term!r} has no curve per level. A difference needs a term s(x, by=g) in which g is "
+            "a factor; write by=C(g) if g holds numbers."
+        )
+    if len(found) > 1:
+        firsts = [spec.smooths[curves[0]] for curves in found]
+        choices = ", ".join(repr(s.label.removesuffix(f"[{s.level}]")) for s in firsts)
+        raise ValueError(f"{term!r} names several terms. Choose one of {choices}.")
+    return found[0]
+
+
+def _position(factor: Variable, level: Any) -> int:
+    """A level may be given as itself, or as a label shows it."""
+    if np.ndim(level) == 0 and level in factor.levels:
+        return factor.levels.index(level)
+    shown = [str(own) for own in factor.levels]
+    if str(level) in shown:
+        return shown.index(str(level))
+    raise ValueError(
+        f"{factor.name} has no level {level!r}. Its levels are {listing(factor.levels)}."
+    )
+
+
+def _main_effect(spec: Specification, factor: Variable, first: Any, second: Any) -> np.ndarray:
+    """The linear columns at `first` less those at `second`, however the factor is coded there."""
+    code = canonical(factor.expression.code)
+    spellings = {k for k, v in spec.variables.items() if canonical(v.expression.code) == code}
+    values = {}
+    for block in spec.layout.blocks:
+        if len(block.keys) > 1 and spellings.intersection(block.keys):
+            raise ValueError(
+                f"The difference between levels of {factor.name} also depends on the interaction "
+                f"{':'.join(block.keys)}. Subtract predictions at chosen values of its variables."
+            )
+        for key in block.keys:
+            levels = spec.variables[key].levels
+            if key in spellings and levels:
+                values[key] = np.array([levels.index(first), levels.index(second)])
+            else:
+                values[key] = np.zeros((2, spec.variables[key].width), dtype=int).squeeze()
+    rows = spec.layout.build(values, 2)
+    return rows[0] - rows[1]

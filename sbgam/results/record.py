@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import pandas as pd
+from sbgam.formula import Training
+from sbgam.inference.analysis import Analysis
+from sbgam.results.signature import Signature, of_training
 
 
 @dataclass(frozen=True)
@@ -21,12 +22,12 @@ class Record:
     dropped: int
     has_constant: bool
     estimated_alpha: bool
-    signature: str | None
+    signature: Signature | None = None  # set on loading; otherwise it is computed from the rows
 
 
-def row_signature(index: pd.Index) -> str | None:
-    """A checksum of the rows' labels in any order, by which fits to different rows are told apart."""
-    if not len(index):
-        return None
-    hashes = pd.util.hash_pandas_object(index, index=False).to_numpy()
-    return f"{int(np.add.reduce(hashes)):016x}"
+def signature(record: Record, training: Training | None, analysis: Analysis) -> Signature:
+    """The fit's checksums. They cost a pass over the rows, so fitting does not compute them."""
+    if record.signature is not None:
+        return record.signature
+    assert training is not None
+    return of_training(training, analysis.source.space.problem.rows)

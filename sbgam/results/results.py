@@ -1,5 +1,6 @@
 """The results of a fit."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -207,6 +208,12 @@ class SBGAMResults(GLMStatistics):
         """
         return Summary(report(self, alpha, title, yname))
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file that `sbgam.load` reads. It holds no training rows and no pickle."""
+        from sbgam.results.storage import save  # which imports this module
+
+        save(self, path)
+
     def _new_rows(self, exog: Any, offset: Any, exposure: Any, extrapolate: str) -> NewData:
         if exog is not None:
             new = self._spec.read_new(exog, offset=offset, exposure=exposure)
@@ -264,7 +271,7 @@ class SBGAMResults(GLMStatistics):
     ) -> Prediction:
         """Predicted means with confidence intervals: call ``summary_frame()`` on the result.
 
-        Arguments are as in `predict` and `component`. A simultaneous band covers all the rows given.
+        Arguments are as in `predict` and `component`. A simultaneous band covers all the rows.
         """
         options = BandOptions(band, 0.05, simultaneous, n_boot, seed, n_jobs)
         if is_partitioned(exog):

@@ -69,6 +69,14 @@ class Grid:
         interval, share = self._locate(x)
         return _cubic((cubics * values[columns]).sum(axis=2).take(interval, axis=1), share, extend)
 
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """The derivative at each point of the curves whose values are the columns of `values`."""
+        columns, c = self._stencils
+        width = np.diff(self.knots)[:, None]
+        slopes = np.einsum("ip,ipv->iv", c[1] / width, values[columns])
+        last = (c[1, -1] + 2 * c[2, -1] + 3 * c[3, -1]) / width[-1] @ values[columns[-1]]
+        return np.vstack([slopes, last])[: len(self)]
+
     def matrix(self, x: np.ndarray, *, extend: bool = False) -> sparse.csr_array:
         """`interpolate` as a matrix with four entries a row."""
         columns, cubics = self._stencils

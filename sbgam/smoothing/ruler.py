@@ -16,6 +16,7 @@ from sbgam.smoothing.bins import Bins
 from sbgam.smoothing.grid import Grid
 
 RANK_SHARE = 0.8  # m above
+EDGE_WIDENING = 0.7
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Ruler:
     x: np.ndarray
     t: np.ndarray
     periodic: bool = False
+    widens: bool = False  # whether windows grow towards the ends
 
     @classmethod
     def even(cls, low: float, high: float, *, periodic: bool = False) -> "Ruler":
@@ -40,7 +42,7 @@ class Ruler:
         if high > x[-1]:
             x, rank = np.concatenate([x, [high]]), np.concatenate([rank, [1.0]])
         t = share * rank + (1 - share) * (x - low) / (high - low)
-        return cls(x, (t - t[0]) / (t[-1] - t[0]))
+        return cls(x, (t - t[0]) / (t[-1] - t[0]), widens=True)
 
     @property
     def length(self) -> float:
@@ -51,6 +53,15 @@ class Ruler:
 
     def value(self, t: np.ndarray) -> np.ndarray:
         return np.interp(t, self.t, self.x)
+
+    def half_widths(self, t: np.ndarray, span: float | np.ndarray) -> np.ndarray:
+        """The half-width of the windows centred at t.
+
+        A window that an end cuts short has several times the variance of a whole one, so the best
+        bandwidth there is nearly twice as large. An adaptive window makes up part of what it loses.
+        """
+        lost = np.maximum(span - np.minimum(t, 1 - t), 0)
+        return span + (EDGE_WIDENING if self.widens else 0.0) * lost
 
     def grid(self, size: int, *, skip_gaps: bool) -> tuple[Grid, np.ndarray, np.ndarray]:
         """A grid of `size` points with both ends, its positions t, and its trapezoid weights.

@@ -4,21 +4,27 @@ A row with value x gives grid point g the weight K(x, g): the base kernel times 
 weight, divided by the sum over g. That is the boundary-corrected kernel (2), and it sums to
 exactly one. Grid point g holds a local polynomial Σₖ θ[g, k]·φₖ, with φₖ = ((x − g)/width[g])ᵏ.
 
+There are two ways to read a curve from θ. The paper takes each polynomial at its own centre. An
+*averaged* smoother takes the K-weighted mean of all the polynomials that reach x, which is the
+row's mean predictor in the smoothed quasilikelihood. A local line lies above a convex curve at
+its centre and below it at its ends, so in that mean the bias of order h² cancels.
+
 Tables are banded. Their shape is (window, bin): `index` names the grid point of each entry.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from sbgam.smoothing.bins import Bins
 from sbgam.smoothing.grid import Grid
 from sbgam.smoothing.kernels import Kernel
 from sbgam.smoothing.ruler import Ruler
 
 # A value this close to the edge of a window, relative to its width, is outside it in any units.
 _EDGE = 1 - 1e-10
+_TINY = np.finfo(float).tiny
 
 
 def wrap(distance: np.ndarray, period: float) -> np.ndarray:
@@ -26,12 +32,56 @@ def wrap(distance: np.ndarray, period: float) -> np.ndarray:
     return distance - period * np.round(distance / period)
 
 
+class Band(NamedTuple):
+    index: np.ndarray
+    weights: np.ndarray
+    distance: np.ndarray  # x − g
+
+
 @dataclass(frozen=True)
-class Smoother:
+class Windows:
+    """A grid, and the kernel about each of its points."""
+
+    ruler: Ruler
+    kernel: Kernel
+    span: float
     grid: Grid
     positions: np.ndarray  # t of each grid point
-    span: float
+    trapezoid: np.ndarray
+
+    def reach(self, x: np.ndarray) -> Band:
+        grid, positions, size = self.grid, self.positions, len(self.grid)
+        t, half = self.ruler.position(x), self.ruler.half_widths(positions, self.span)
+        if grid.period is None:
+            first = np.searchsorted(positions + half, t, side="right")
+            count = max(int((np.searchsorted(positions - half, t) - first).max()), 1)
+            index = np.minimum(first, size - count) + np.arange(count)[:, None]
+            gap, distance = t - positions[index], x - grid.points[index]
+        else:
+            count = min(int(2 * min(self.span, 1) * size) + 1, size)
+            first = np.floor((t - min(self.span, 0.5)) * size).astype(int) + 1
+            index = (first + np.arange(count)[:, None]) % size
+            gap = wrap(t - positions[index], 1)
+            distance = gap * grid.period
+        gap /= half[index]
+        weights = self.kernel(gap) * (self.trapezoid / half)[index] * (np.abs(gap) < _EDGE)
+        weights = weights / np.maximum(weights.sum(axis=0), _TINY)
+        return Band(index, weights, distance * (weights > 0))
+
+
+def _powers(band: Band, width: np.ndarray, degree: int) -> np.ndarray:
+    basis = np.ones((degree + 1, *band.index.shape))
+    scaled = band.distance / width[band.index]
+    for k in range(degree):
+        basis[k + 1] = basis[k] * scaled
+    return basis
+
+
+@dataclass(frozen=True)
+class Smoother:
+    windows: Windows
     degree: int
+    averaged: bool
     index: np.ndarray
     weights: np.ndarray
     basis: np.ndarray  # (degree + 1, window, bin)
@@ -39,44 +89,37 @@ class Smoother:
 
     @classmethod
     def build(
-        cls,
-        bins: Bins,
-        ruler: Ruler,
-        kernel: Kernel,
-        *,
-        span: float,
-        degree: int,
-        gridsize: int,
-        skip_gaps: bool,
+        cls, windows: Windows, x: np.ndarray, mass: np.ndarray, degree: int, averaged: bool
     ) -> "Smoother":
-        grid, positions, trapezoid = ruler.grid(gridsize, skip_gaps=skip_gaps)
-        size, t = len(grid), ruler.position(bins.values)
-        if grid.period is None:
-            first = np.searchsorted(positions, t - span, side="right")
-            reach = max(int((np.searchsorted(positions, t + span) - first).max()), 1)
-            index = np.minimum(first, size - reach) + np.arange(reach)[:, None]
-            gap, distance = t - positions[index], bins.values - grid.points[index]
-            spacing = np.diff(grid.points, prepend=-np.inf, append=np.inf)
-            nearest = np.minimum(spacing[:-1], spacing[1:])
-        else:
-            reach = min(int(2 * min(span, 1) * size) + 1, size)
-            first = np.floor((t - min(span, 0.5)) * size).astype(int) + 1
-            index = (first + np.arange(reach)[:, None]) % size
-            gap = wrap(t - positions[index], 1)
-            distance, nearest = gap * grid.period, np.full(size, grid.period / size)
-        weights = kernel(gap / span) * trapezoid[index] * (np.abs(gap) < span * _EDGE)
-        weights /= np.maximum(weights.sum(axis=0), np.finfo(float).tiny)
-        distance = np.where(weights > 0, distance, 0)
-
-        mass = weights * bins.mass
-        square = np.bincount(index.ravel(), (mass * (distance / ruler.length) ** 2).ravel(), size)
-        square /= np.maximum(np.bincount(index.ravel(), mass.ravel(), size), np.finfo(float).tiny)
+        band, grid, length = windows.reach(x), windows.grid, windows.ruler.length
+        cells, mass = band.index.ravel(), band.weights * mass
+        square = np.bincount(cells, (mass * (band.distance / length) ** 2).ravel(), len(grid))
+        square = square / np.maximum(np.bincount(cells, mass.ravel(), len(grid)), _TINY)
+        spacing = np.concatenate([[np.inf], np.diff(grid.points), [np.inf]])
         # An Epanechnikov window over evenly spread data has half-width √5 times this root.
-        width = np.maximum(ruler.length * np.sqrt(5 * square), nearest)
-        basis = np.ones((degree + 1, *index.shape))
-        for k in range(degree):
-            basis[k + 1] = basis[k] * distance / width[index]
-        return cls(grid, positions, span, degree, index, weights, basis, width)
+        width = np.maximum(length * np.sqrt(5 * square), np.minimum(spacing[:-1], spacing[1:]))
+        basis = _powers(band, width, degree)
+        return cls(windows, degree, averaged, band.index, band.weights, basis, width)
+
+    def at(self, x: np.ndarray) -> "Smoother":
+        """The same local polynomials, with tables for other values of x."""
+        band = self.windows.reach(x)
+        basis = _powers(band, self.width, self.degree)
+        return Smoother(
+            self.windows, self.degree, self.averaged, band.index, band.weights, basis, self.width
+        )
+
+    @property
+    def grid(self) -> Grid:
+        return self.windows.grid
+
+    @property
+    def span(self) -> float:
+        return self.windows.span
+
+    @property
+    def positions(self) -> np.ndarray:
+        return self.windows.positions
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -132,9 +175,18 @@ class Smoother:
         """Maps θ to the kernel-weighted mean of the local polynomials at each bin."""
         return self.dense(self.weights)
 
-    def line(self, level: float, slope: float) -> np.ndarray:
-        """θ of the straight line level + slope·x."""
-        return self.curve(level + slope * self.grid.points, np.full(len(self.grid), slope))
+    @cached_property
+    def readout(self) -> np.ndarray:
+        """Maps θ to the curve's values at the grid points, and then to its slopes there."""
+        if self.averaged:
+            values = self.at(self.grid.points).table
+            return np.vstack([values, self.grid.slopes(values)])
+        size, order = self.shape
+        matrix, points = np.zeros((2, size, size, order)), np.arange(size)
+        matrix[0, points, points, 0] = 1
+        if self.degree:
+            matrix[1, points, points, 1] = 1 / self.width
+        return matrix.reshape(2 * size, self.size)
 
     def curve(self, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """θ with the given values and slopes at the grid points."""
@@ -143,7 +195,3 @@ class Smoother:
         if self.degree:
             theta[:, 1] = slopes * self.width
         return theta
-
-    def derivative(self, theta: np.ndarray, order: int) -> np.ndarray:
-        """The local polynomials' derivative at their grid points, in x's units."""
-        return theta[:, order] * np.prod(np.arange(1, order + 1)) / self.width**order

@@ -9,7 +9,7 @@ class IndefiniteError(ValueError):
 
 
 class Cholesky:
-    """The factor of a matrix, whose diagonal is raised by up to `max_jitter` of itself if needed."""
+    """The factor of a matrix, its diagonal raised by up to `max_jitter` of itself if needed."""
 
     def __init__(self, matrix: np.ndarray, max_jitter: float = 1.0) -> None:
         self.factor = matrix

@@ -27,7 +27,8 @@ def refuse_oversize(problem: Problem, spans: Sequence[float]) -> None:
         raise ValueError(
             f"The grids are too large to hold in memory: {sum(sizes):,} points in all, of which "
             f"{problem.terms[largest].label} has {sizes[largest]:,}. The limit is "
-            f"{MAX_GRID_POINTS:,} points. Use a smaller gridsize, a larger bandwidth or fewer terms."
+            f"{MAX_GRID_POINTS:,} points. Use a smaller gridsize, a larger bandwidth or fewer "
+            "terms."
         )
 
 

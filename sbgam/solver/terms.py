@@ -11,7 +11,7 @@ from sbgam.formula.arrays import Sample
 from sbgam.smoothing.bins import Bins
 from sbgam.smoothing.kernels import Kernel
 from sbgam.smoothing.ruler import Ruler
-from sbgam.smoothing.smoother import Smoother
+from sbgam.smoothing.smoother import Smoother, Windows
 
 LINE_SPAN = 1e6  # a kernel this wide is flat, and the local line is one straight line
 PAIR_BINS = 64  # coarse bins per term in the two-way histograms
@@ -53,16 +53,18 @@ class Term:
         least = 21 if self.options.adaptive else 41
         return self.options.gridsize or max(least, int(_POINTS_PER_SPAN / span + 1.999))
 
-    def smoother(self, span: float, degree: int, gridsize: int | None = None) -> Smoother:
-        return Smoother.build(
-            self.bins,
-            self.ruler,
-            self.kernel,
-            span=span,
-            degree=degree,
-            gridsize=gridsize or self.gridsize(span),
-            skip_gaps=self.options.adaptive and self.options.gridsize is None,
-        )
+    def averaged(self, degree: int) -> bool:
+        """Whether the curve is the mean of its local polynomials. Constants would gain nothing."""
+        return self.options.adaptive and degree > 0
+
+    def windows(self, span: float, gridsize: int) -> Windows:
+        skip_gaps = self.options.adaptive and self.options.gridsize is None
+        grid = self.ruler.grid(gridsize, skip_gaps=skip_gaps)
+        return Windows(self.ruler, self.kernel, span, *grid)
+
+    def smoother(self, span: float, degree: int) -> Smoother:
+        windows, bins = self.windows(span, self.gridsize(span)), self.bins
+        return Smoother.build(windows, bins.values, bins.mass, degree, self.averaged(degree))
 
     @cached_property
     def positions(self) -> np.ndarray:

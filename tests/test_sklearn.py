@@ -1,0 +1,96 @@
+"""The scikit-learn wrappers."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+import sbgam
+
+pytest.importorskip("sklearn")
+
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from sbgam.sklearn import SBGAMClassifier, SBGAMRegressor
+
+
+@pytest.fixture(scope="module")
+def data():
+    rng = np.random.default_rng(3)
+    X = pd.DataFrame({"a b": rng.uniform(-2, 2, 300), "y": rng.normal(size=300)})
+    X["k"] = rng.integers(3, size=300)
+    signal = 2 * np.sin(2 * X["a b"]) + X.y + (X.k == 1)
+    return X, signal + rng.normal(0, 0.3, 300), np.where(rng.logistic(signal) > 0, "up", "down")
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.parametrize("estimator", [SBGAMRegressor, SBGAMClassifier])
+def test_check_estimator(estimator):
+    check_estimator(estimator(), on_skip=None)
+
+
+def test_they_are_the_formula_fits(data):
+    X, y, label = data
+    frame, weights = X.assign(out=y, label=label), np.arange(300) % 3
+    regressor = SBGAMRegressor(linear=["y"]).fit(X, y, sample_weight=weights)
+    expected = sbgam.gam("out ~ s(Q('a b')) + y + k", frame, freq_weights=weights).fit()
+    assert_allclose(regressor.predict(X[weights > 0]), expected.predict(X[weights > 0]), atol=1e-7)
+
+    classifier = SBGAMClassifier(linear=[1]).fit(X.to_numpy(), label)
+    expected = sbgam.gam("label ~ s(Q('a b')) + y + k", frame, family=sm.families.Binomial()).fit()
+    assert_allclose(classifier.predict_proba(X.to_numpy())[:, 1], expected.predict(), atol=1e-7)
+    assert list(classifier.results_.edf.index) == ["s(x0)"]
+    with pytest.raises(ValueError, match="linear holds 'z'"):
+        SBGAMRegressor(linear=["z"]).fit(X, y)
+
+
+def test_fractional_weights_are_relative(data):
+    X, _, label = data
+    weights = np.linspace(0.5, 2, 300)
+    one, other = (SBGAMClassifier().fit(X, label, w) for w in (weights, weights / weights.sum()))
+    assert_allclose(one.decision_function(X), other.decision_function(X), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_pipeline_and_grid_search(data):
+    X, y, label = data
+    for estimator, target, least in [(SBGAMRegressor(), y, 0.85), (SBGAMClassifier(), label, 0.7)]:
+        pipeline = make_pipeline(StandardScaler(), estimator)
+        option = f"{pipeline.steps[-1][0]}__span"
+        search = GridSearchCV(pipeline, {option: [100.0, 0.15]}, cv=3, error_score="raise")
+        search.fit(X, target)
+        assert search.best_params_ == {option: 0.15} and search.best_score_ > least
+
+
+def test_redundant_columns_change_nothing(data):
+    X, y, _ = data
+    dummies = pd.get_dummies(X.k, prefix="k")
+    lean = pd.concat([X[["a b", "y"]], dummies.iloc[:, 1:]], axis=1)
+    messy = pd.concat([X, dummies], axis=1).assign(zero=0, tenth=0.1, again=3 * X.y + 1)
+    fitted = SBGAMRegressor().fit(messy, y)
+    assert_allclose(fitted.predict(messy), SBGAMRegressor().fit(lean, y).predict(lean), atol=1e-6)
+    assert list(fitted.results_.edf.index) == ["s(a b)", "s(y)"]
+    assert_allclose(SBGAMRegressor().fit(np.ones((300, 2)), y).predict([[5, 0]]), y.mean())
+
+
+def test_more_columns_than_rows():
+    rng = np.random.default_rng(4)
+    X = rng.normal(size=(240, 100))
+    y = 3 * X[:, 70] - 2 * X[:, 90] + rng.normal(0, 0.3, 240)
+    assert SBGAMRegressor().fit(X[:40], y[:40]).score(X[40:], y[40:]) > 0.9
+
+
+def test_scikit_learn_is_optional():
+    code = (
+        "import sys, sbgam; assert 'sklearn' not in sys.modules; "
+        "sys.modules['sklearn'] = None; import sbgam.sklearn"
+    )
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "ImportError: sbgam.sklearn needs scikit-learn" in run.stderr
