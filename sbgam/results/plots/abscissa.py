@@ -1,0 +1,166 @@
+"""A covariate's horizontal axis: dates, durations, one period, or a scale that tames a long tail.
+
+Three coordinates are involved. A *value* is the covariate as the fit holds it, so days for dates.
+A *coordinate* is what matplotlib is given. A *position* runs evenly along the drawn axis.
+"""
+
+import calendar
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+
+from sbgam.formula import SmoothTerm
+
+# An axis is bent if the middle 90% of the data would otherwise get less than this share of it.
+_CROWDED = 0.15
+_UNITS = {"days": 1.0, "hours": 24.0, "minutes": 1440.0, "seconds": 86400.0}
+_YEAR = 365.25
+
+
+@dataclass(frozen=True)
+class Bend:
+    """A scale that is linear within about `width` of `centre`, and logarithmic beyond."""
+
+    centre: float
+    width: float
+
+    def forward(self, x: Any) -> np.ndarray:
+        return np.arcsinh((x - self.centre) / self.width)
+
+    def inverse(self, position: Any) -> np.ndarray:
+        return self.centre + self.width * np.sinh(np.clip(position, -600, 600))
+
+
+class Abscissa:
+    def __init__(self, term: SmoothTerm, knots: np.ndarray, shares: np.ndarray, bend: bool) -> None:
+        """`shares` of the data lie at the increasing values `knots`."""
+        self._term = term
+        self._dates = term.axis.kind == "datetime" and term.period is None
+        self._unit, self._factor = "", 1.0
+        if term.axis.kind != "number" and not self._dates:
+            longest = np.abs(knots).max()
+            self._unit = next((u for u, k in _UNITS.items() if k * longest > 3), "seconds")
+            self._factor = _UNITS[self._unit]
+        self._low, self._high = self.coordinates(knots[[0, -1]])
+        self._log, self._bend = False, None
+        if bend and not self._dates and term.period is None:
+            self._log, self._bend = _choose_scale(self.coordinates(knots), shares)
+
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        if self._dates:
+            return values + dates.date2num(np.datetime64("1970-01-01"))
+        return values * self._factor
+
+    def positions(self, values: np.ndarray) -> np.ndarray:
+        """From 0 at the axis' lower end to 1 at its upper end."""
+        forward = np.log if self._log else self._bend.forward if self._bend else np.asarray
+        low, high = forward(self._low), forward(self._high)
+        return (forward(self.coordinates(values)) - low) / (high - low)
+
+    def evenly_spaced(self, count: int) -> np.ndarray:
+        """Values at equal distances along a bent axis. A straight one needs none."""
+        if self._log:
+            return np.geomspace(self._low, self._high, count)[1:-1] / self._factor
+        return np.empty(0) if self._bend is None else self._spread(count)[1:-1] / self._factor
+
+    def _spread(self, count: int) -> np.ndarray:
+        assert self._bend is not None
+        ends = self._bend.forward(np.array([self._low, self._high]))
+        return self._bend.inverse(np.linspace(ends[0], ends[1], count))
+
+    def apply(self, ax: Axes) -> str:
+        """Set the scale and the ticks, and return the axis' label."""
+        remarks = [self._unit]
+        if self._dates:
+            zone = self._term.axis.tz or dates.UTC
+            locator = dates.AutoDateLocator(zone, minticks=3, maxticks=7)
+            ax.xaxis_date(zone)
+            ax.xaxis.set_major_locator(locator)
+            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+        elif self._term.period is not None:
+            remarks = self._mark_period(ax, self._term.period)
+        elif self._log:
+            ax.set_xscale("log")
+            if self._high < 300 * self._low:
+                ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+            ax.xaxis.set_major_formatter(ticker.FuncFormatter(_tick_text))
+            ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+            remarks.append("log scale")
+        elif self._bend is not None:
+            ax.set_xscale("function", functions=(self._bend.forward, self._bend.inverse))
+            # Each tick may move a quarter of the way to its neighbour to find a round number.
+            marks = np.pad(self._spread(17), 1, mode="edge")
+            ticks = list(map(_roundest, marks[::4], marks[2::4]))
+            ax.xaxis.set_major_locator(ticker.FixedLocator(ticks))
+            ax.xaxis.set_major_formatter(ticker.FuncFormatter(_tick_text))
+            remarks.append("asinh scale")
+        elif ax.get_xscale() == "linear":
+            ax.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+        ax.set_xmargin(0.02 if self._term.period is None else 0)
+        remark = ", ".join(filter(None, remarks))
+        return f"{self._term.name} ({remark})" if remark else self._term.name
+
+    def _mark_period(self, ax: Axes, period: float) -> list[str]:
+        """Periodic dates count from 1970-01-01 UTC, which was a Thursday."""
+        axis, length = self._term.axis, self._high
+        zone = "" if axis.tz is None else "UTC"
+        if axis.kind == "datetime" and period == 7:
+            ax.set_xticks(np.arange(8), [calendar.day_abbr[(3 + day) % 7] for day in range(8)])
+            return ["day of week", zone]
+        if axis.kind == "datetime" and abs(period - _YEAR) < 0.02:
+            months = [calendar.month_abbr[month] for month in (1, 4, 7, 10, 1)]
+            ax.set_xticks([0, 90, 181, 273, period], months)
+            return ["time of year"]
+        if length % 4 == 0:
+            ax.set_xticks(np.linspace(0, length, 5))
+        if axis.kind == "datetime" and period == 1:
+            return ["hour of day", zone]
+        return [f"period {length:.5g} {self._unit}".strip()]
+
+
+def _choose_scale(x: np.ndarray, shares: np.ndarray) -> tuple[bool, Bend | None]:
+    """Whether to use a log scale, and failing that the bend to use, if the data need either."""
+    ranks = np.searchsorted(np.cumsum(shares) / shares.sum(), [0.05, 0.5, 0.95])
+    low, middle, high = x[ranks]
+    if high - low >= _CROWDED * (x[-1] - x[0]) or len(x) < 4:
+        return False, None
+    if x[0] > 0 and math.log(high / low) >= 2 * _CROWDED * math.log(x[-1] / x[0]):
+        return True, None
+    # Ties at the middle, such as a mass of zeros, say nothing about the spread.
+    distance = np.abs(x - middle)
+    order = np.argsort(distance)[np.count_nonzero(distance == 0) :]
+    mass = np.cumsum(shares[order])
+    width = distance[order][np.searchsorted(mass, mass[-1] / 2)]
+    if width >= _CROWDED * (x[-1] - x[0]):
+        return False, None
+    return False, Bend(0.0 if abs(middle) <= 2 * width else float(middle), float(width) / 2)
+
+
+def _roundest(low: float, high: float) -> float:
+    """The number with the fewest digits in an interval, to within rounding of its ends."""
+    slack = 1e-9 * (high - low)
+    low, high = low - slack, high + slack
+    if low <= 0 <= high:
+        return 0.0
+    if high < 0:
+        return -_roundest(-high, -low)
+    first = math.floor(math.log10(high))
+    if low <= 10.0**first:
+        return 10.0**first
+    for power in range(first, first - 17, -1):
+        for step in (10.0**power * k for k in (5, 2, 1)):
+            if (value := math.ceil(low / step) * step) <= high:
+                return value
+    return low
+
+
+def _tick_text(value: float, position: int | None = None) -> str:
+    short = f"{value:.0e}"
+    if value and not 1e-3 <= abs(value) < 1e5 and math.isclose(float(short), value):
+        mantissa, exponent = short.split("e")
+        return ticker.Formatter.fix_minus(f"{mantissa}e{int(exponent)}")
+    return ticker.Formatter.fix_minus(f"{value:.12g}")

@@ -1,0 +1,160 @@
+"""Drawing curves with their bands, rugs and partial residuals."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+
+from sbgam.results.plots import rugs
+from sbgam.results.plots.figures import GUIDE, label, legend, new_figure
+from sbgam.results.plots.panels import Curve, Panel, Panels, View
+
+if TYPE_CHECKING:
+    from sbgam.results.results import SBGAMResults
+
+_TOGETHER = 4  # the most levels whose bands can be told apart in one panel
+_DASHES = ("-", "--", "-.", ":")  # so that levels differ in black and white too
+
+
+def plot_terms(results: "SBGAMResults", terms: Any, view: View) -> Figure:
+    builder, chosen = Panels(results, view), _select(results, terms)
+    families = [
+        [builder.panel(group, group)]
+        if len(group) <= _TOGETHER
+        else [builder.panel([j], group) for j in group]
+        for group in builder.by_term(chosen)
+    ]
+    figure, axes = new_figure(sum(map(len, families)))
+    for family in families:
+        own, axes = axes[: len(family)], axes[len(family) :]
+        limits = _limits([curve for panel in family for curve in panel.curves])
+        for ax, panel in zip(own, family, strict=True):
+            if ax is not own[0]:
+                ax.sharex(own[0])
+            _draw(ax, panel, limits)
+    return figure
+
+
+def plot_term(results: "SBGAMResults", term: str | int, ax: Axes | None, view: View) -> Figure:
+    if ax is not None and not isinstance(ax, Axes):
+        raise ValueError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
+    builder = Panels(results, view)
+    group, *others = builder.by_term(_select(results, [term]))
+    if others:
+        labels = ", ".join(repr(results._spec.smooths[g[0]].label) for g in [group, *others])
+        raise ValueError(f"{term!r} names several terms. Choose one, such as {labels}.")
+    panel = builder.panel(group, group)
+    ax = new_figure(1)[1][0] if ax is None else ax
+    _draw(ax, panel, _limits(panel.curves))
+    return ax.figure.figure  # the whole figure, also for an axes in a subfigure
+
+
+def _select(results: "SBGAMResults", terms: Any) -> list[int]:
+    spec = results._spec
+    if not spec.smooths:
+        raise ValueError(
+            f"The model {spec.formula!r} has no smooth terms to plot. Add one, such as s(x), or "
+            "use plot_diagnostics()."
+        )
+    if terms is None:
+        return list(range(len(spec.smooths)))
+    names = terms if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
+    if not (chosen := [j for name in names for j in spec.select(name)]):
+        raise ValueError("terms is empty. Name a smooth term, or leave terms out to plot them all.")
+    return chosen
+
+
+def _limits(curves: list[Curve]) -> tuple[float, float]:
+    """A vertical range that holds the curves, and as much else as leaves them readable.
+
+    A band can explode where the data thin out, and a working residual where the mean is extreme.
+    """
+    core, rest = [], []
+    for curve in curves:
+        core.append(curve.estimate)
+        if curve.band is not None:
+            rank = np.interp(curve.x, curve.knots, np.cumsum(curve.shares) - curve.shares / 2)
+            core += [end[(rank > 0.05) & (rank < 0.95)] for end in curve.band]
+            rest += curve.band
+        if curve.residuals is not None:
+            core.append(np.nanquantile(curve.residuals[1], [0.025, 0.975]))
+            rest.append(curve.residuals[1])
+    needed, wanted = np.concatenate(core), np.concatenate(core + rest)
+    needed = needed[np.isfinite(needed)]
+    low, high = (needed.min(), needed.max()) if len(needed) else (0.0, 1.0)
+    wanted = np.clip(wanted[~np.isnan(wanted)], low - (high - low), high + (high - low))
+    return wanted.min(initial=low), wanted.max(initial=high)
+
+
+def _draw(ax: Axes, panel: Panel, limits: tuple[float, float]) -> None:
+    abscissa, several = panel.abscissa, len(panel.curves) > 1
+    xlabel, lines = abscissa.apply(ax), []
+    if not panel.on_mean_scale:
+        ax.axhline(0, **GUIDE)
+    stacked = len(panel.curves) <= _TOGETHER
+    for i, curve in enumerate(panel.curves):
+        x = abscissa.coordinates(curve.x)
+        (line,) = ax.plot(
+            x,
+            curve.estimate,
+            linestyle=_DASHES[i % len(_DASHES)],
+            linewidth=1.6,
+            label=curve.label.replace("$", r"\$"),
+            gid="estimate",
+            zorder=3,
+        )
+        lines.append(line)
+        color = line.get_color()
+        if curve.band is not None:
+            _draw_band(ax, x, curve.band, limits, color, 0.15 if several else 0.22)
+        ink, row = color if several else "0.15", i if stacked else 0
+        if curve.residuals is not None:
+            at, values = curve.residuals
+            _draw_residuals(ax, abscissa.coordinates(at), values, limits, ink)
+        if panel.rug and curve.rows is not None:
+            rugs.draw_rug(ax, abscissa, *curve.rows, row, ink)
+        elif panel.rug:
+            rugs.draw_strip(ax, abscissa, curve.knots, curve.shares, row, ink)
+
+    (low, high), first = limits, abscissa.coordinates(panel.curves[0].x)[0]
+    room = panel.rug * rugs.HEIGHT * (len(lines) if stacked else 1) * (high - low)
+    ax.update_datalim([(first, low - room), (first, high)])
+    ax.autoscale_view()
+    alone = panel.on_mean_scale and panel.factor and not several
+    label(ax, xlabel, panel.ylabel, f"{panel.factor} = {panel.curves[0].level}" if alone else "")
+    if several:
+        legend(ax, lines, [str(curve.level) for curve in panel.curves], panel.factor)
+
+
+def _draw_band(
+    ax: Axes,
+    x: np.ndarray,
+    band: tuple[np.ndarray, np.ndarray],
+    limits: tuple[float, float],
+    color: Any,
+    opacity: float,
+) -> None:
+    # An unbounded end has to be finite to be drawn, so it is put far outside the panel.
+    far = 1e3 * (limits[1] - limits[0])
+    ends = np.concatenate([band[0], band[1][::-1]])
+    ends = np.nan_to_num(ends, nan=np.nan, neginf=limits[0] - far, posinf=limits[1] + far)
+    outline = np.column_stack([np.concatenate([x, x[::-1]]), ends])[~np.isnan(ends)]
+    shape = PolyCollection([outline], facecolors=color, alpha=opacity, linewidths=0, gid="band")
+    ax.add_collection(shape, autolim=False)
+
+
+def _draw_residuals(
+    ax: Axes, x: np.ndarray, y: np.ndarray, limits: tuple[float, float], color: Any
+) -> None:
+    """Points beyond the limits are drawn at them, as arrowheads."""
+    low, high = limits
+    opacity = float(np.clip(8 / np.sqrt(len(x)), 0.2, 0.55))
+    style = {"color": color, "alpha": opacity, "linewidths": 0, "zorder": 0.9}
+    inside = (y >= low) & (y <= high)
+    ax.scatter(x[inside], y[inside], s=10 if len(x) < 400 else 5, gid="residuals", **style)
+    for beyond, limit, marker in ((y < low, low, "v"), (y > high, high, "^")):
+        if beyond.any():
+            ax.scatter(x[beyond], np.full(beyond.sum(), limit), 16, marker=marker, **style)

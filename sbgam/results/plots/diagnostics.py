@@ -1,0 +1,126 @@
+"""Four panels that check a fit's distribution, its link and its variance function."""
+
+import numbers
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap, LogNorm
+from matplotlib.figure import Figure
+from scipy import special
+
+from sbgam.formula import Sample
+from sbgam.results.plots.figures import GUIDE, label, new_figure
+from sbgam.results.plots.panels import response_name, row_weights, rows_for
+from sbgam.results.plots.residuals import Residuals, diagnostic_residuals
+
+if TYPE_CHECKING:
+    from sbgam.results.results import SBGAMResults
+
+_POINTS = 3000  # beyond this, rows are counted in cells
+_QQ_POINTS = 1000
+_REPEATED_ROWS = 1_000_000
+_MEAN_ROOT = 2**0.25 * special.gamma(0.75) / np.sqrt(np.pi)  # E √|Z| for a standard normal Z
+_SHADES = LinearSegmentedColormap.from_list("counts", ["0.78", "0.15"])
+
+
+def plot_diagnostics(results: "SBGAMResults", seed: int) -> Figure:
+    sample = rows_for(results, "plot_diagnostics()", "Fit a pandas frame of the rows, or of some.")
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise ValueError(f"seed must be an integer of zero or more, not {seed!r}.")
+    if not results.scale > 0:
+        raise ValueError(
+            f"The scale is {results.scale:g}, so the residuals cannot be standardised. The fit "
+            "leaves no residual variation; use fewer terms or more rows."
+        )
+    rows, predictor = _observations(sample), results._predictor()
+    u, y = predictor.linear(sample.covariates)[rows], sample.y[rows]
+    mu = predictor.mean(u)
+    weights = np.ones(len(y)) if sample.var_weights is None else sample.var_weights[rows]
+    residuals = diagnostic_residuals(results._quasilikelihood, y, mu, weights, results.scale, seed)
+    known = np.isfinite(residuals.values)
+    u, y, mu, weights, r = (values[known] for values in (u, y, mu, weights, residuals.values))
+
+    figure, (qq, location, spread, observed) = new_figure(4)
+    _draw_qq(qq, residuals._replace(values=r))
+    _draw_cloud(location, u, r)
+    location.axhline(0, **GUIDE)
+    label(location, "linear predictor", residuals.name, "Residuals")
+    _draw_cloud(spread, u, np.sqrt(np.abs(r)))
+    if residuals.normal:
+        spread.axhline(_MEAN_ROOT, **GUIDE)
+    label(spread, "linear predictor", "√|residual|", "Scale and location")
+    logarithmic = mu.min() > 0 and y.min() > 0 and mu.max() > 100 * mu.min()
+    _draw_cloud(observed, mu, y, weights, logarithmic)
+    observed.plot(*[[mu.min(), mu.max()]] * 2, **GUIDE)
+    label(observed, "fitted mean", _observed_name(results), "Observed and fitted")
+    return figure
+
+
+def _observed_name(results: "SBGAMResults") -> str:
+    success, name = results._spec.success, response_name(results)
+    return name if success is None else f"{name} = {success}"
+
+
+def _observations(sample: Sample) -> np.ndarray:
+    """The positions of the rows with weight, each repeated as often as its frequency weight says.
+
+    Frequencies that are fractional, or add up to too many, are matched in proportion.
+    """
+    rows = np.flatnonzero(row_weights(sample))
+    if sample.freq_weights is None:
+        return rows
+    running = np.cumsum(sample.freq_weights[rows])
+    count = max(len(rows), min(round(running[-1]), _REPEATED_ROWS))
+    return rows[np.searchsorted(running, (np.arange(count) + 0.5) * (running[-1] / count))]
+
+
+def _draw_qq(ax: Axes, residuals: Residuals) -> None:
+    n = len(residuals.values)
+    ranks = np.arange(1, n + 1)
+    if n > _QQ_POINTS:  # evenly spaced normal scores keep every point of the tails
+        scores = np.linspace(-1, 1, _QQ_POINTS) * special.ndtri(1 - 0.5 / n)
+        ranks = np.unique(np.rint(special.ndtr(scores) * n + 0.5).astype(int))
+    expected = special.ndtri((ranks - 0.5) / n)
+    if residuals.normal:  # the i-th of n uniform values has a beta distribution
+        ends = special.ndtri(special.betaincinv(ranks, n + 1 - ranks, [[0.025], [0.975]]))
+        ax.fill_between(expected, *ends, color="C0", alpha=0.22, linewidth=0, gid="envelope")
+    ax.plot(expected[[0, -1]], expected[[0, -1]], **GUIDE)
+    values = np.sort(residuals.values)[ranks - 1]
+    ax.scatter(expected, values, s=7, color="0.15", linewidths=0, zorder=2, gid="residuals")
+    title = "Normal QQ" if residuals.normal else "Normal QQ (a rough guide only)"
+    label(ax, "normal quantile", residuals.name, title)
+
+
+def _draw_cloud(
+    ax: Axes,
+    x: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray | None = None,
+    logarithmic: bool = False,
+) -> None:
+    """Every row, as a point or within a shaded cell, and the means of groups of equal size."""
+    scale: Any = "log" if logarithmic else "linear"
+    if len(x) <= _POINTS:
+        size, opacity = (10, 0.55) if len(x) < 400 else (5, 0.3)
+        ax.scatter(x, y, s=size, color="0.15", alpha=opacity, linewidths=0, gid="rows")
+        ax.set(xscale=scale, yscale=scale)
+    else:
+        ax.hexbin(
+            x,
+            y,
+            gridsize=(60, 28),
+            mincnt=1,
+            xscale=scale,
+            yscale=scale,
+            norm=LogNorm(),
+            cmap=_SHADES,
+            linewidths=0.1,
+            gid="rows",
+        )
+    count = int(np.clip(np.sqrt(len(x)) / 2, 2, 30))
+    groups = np.searchsorted(np.quantile(x, np.arange(1, count) / count), x)
+    weights = np.ones(len(x)) if weights is None else weights
+    mass = np.bincount(groups, weights)
+    means = [np.bincount(groups, weights * v)[mass > 0] / mass[mass > 0] for v in (x, y)]
+    ax.plot(*means, color="C1", linewidth=1.2, marker="o", markersize=2.5, zorder=3, gid="means")

@@ -1,0 +1,74 @@
+"""Figures that appear once in a notebook, and labels that show users' text as it is."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+from matplotlib import pyplot
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+from sbgam.results.text import wrap
+
+GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.7, "linestyle": (0, (4, 3)), "zorder": 1.5}
+_LINE_LENGTH = 34  # characters that fit along a panel's side
+_LINES = 3
+
+
+class _ShownOnce(Figure):
+    def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> None:
+        # A notebook shows a cell's value, and then every figure that pyplot still has open.
+        if matplotlib.get_backend().endswith("inline"):
+            pyplot.close(self)
+
+
+def new_figure(count: int, columns: int | None = None) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` panels. It belongs to pyplot, so that `pyplot.show()` shows it."""
+    if columns is None:
+        columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
+        columns += count > 24
+    rows = -(-count // columns)
+    width, height = {1: (4.8, 3.4), 2: (3.7, 3.0)}.get(columns, (3.1, 2.6))
+    figure = pyplot.figure(
+        figsize=(width * columns, height * rows), layout="constrained", FigureClass=_ShownOnce
+    )
+    grid = figure.add_gridspec(rows, columns, wspace=0.04, hspace=0.04)
+    panels = [figure.add_subplot(grid[i]) for i in range(count)]
+    for ax in panels:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize="small")
+    return figure, panels
+
+
+def _write(artist: Text, text: str, length: int = _LINE_LENGTH) -> None:
+    lines = wrap(text, length)
+    if len(lines) > _LINES:  # the end is kept because it holds the level
+        lines = [*lines[: _LINES - 2], lines[_LINES - 2] + "…", lines[-1]]
+    artist.set(text="\n".join(lines), parse_math=False, usetex=False)
+
+
+def label(ax: Axes, x: str, y: str, title: str = "") -> None:
+    _write(ax.set_xlabel(""), x)
+    _write(ax.set_ylabel(""), y, _LINE_LENGTH - 6)
+    if title:
+        _write(ax.set_title("", fontsize="medium"), title)
+
+
+def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[str], title: str) -> None:
+    # The names go in afterwards, as a legend drops those that start with an underscore.
+    box = ax.legend(
+        handles,
+        ["name"] * len(names),
+        title="name",
+        fontsize="small",
+        title_fontsize="small",
+        ncols=-(-len(names) // 8),
+        handlelength=1.8,
+        labelspacing=0.25,
+        framealpha=0.7,
+        edgecolor="none",
+    )
+    for artist, text in zip([box.get_title(), *box.get_texts()], [title, *names], strict=True):
+        _write(artist, text, _LINE_LENGTH - 10)

@@ -1,0 +1,223 @@
+"""What each panel of curves shows: tables from `component`, the rows behind them, and labels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sbgam.formula import Sample
+from sbgam.inference.bands import BandOptions
+from sbgam.results.curves import default_points
+from sbgam.results.plots.abscissa import Abscissa
+from sbgam.results.prediction import mean_interval
+
+if TYPE_CHECKING:
+    from sbgam.results.results import SBGAMResults
+
+_RESIDUALS = 2000  # in a panel; more would only hide the curve
+_BENT_POINTS = 80
+
+
+@dataclass(frozen=True)
+class View:
+    """The options of `plot` and `plot_partial`."""
+
+    which: str
+    deriv: int
+    residuals: bool
+    rug: bool
+    xscale: str
+    band: BandOptions | None
+
+    def __post_init__(self) -> None:
+        if self.which not in ("linear", "mean"):
+            raise ValueError(f"which must be 'linear' or 'mean', not {self.which!r}.")
+        if self.xscale not in ("auto", "linear"):
+            raise ValueError(f"xscale must be 'auto' or 'linear', not {self.xscale!r}.")
+        chosen = {
+            "which='mean'": self.which == "mean",
+            "deriv=1": self.deriv,
+            "residuals=True": self.residuals,
+        }
+        if len(given := [name for name, value in chosen.items() if value]) > 1:
+            raise ValueError(f"{' and '.join(given)} are on different scales. Choose one of them.")
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Every x is a value as the fit holds it."""
+
+    label: str
+    level: str | None
+    x: np.ndarray
+    estimate: np.ndarray
+    band: tuple[np.ndarray, np.ndarray] | None
+    knots: np.ndarray
+    shares: np.ndarray  # of the data, nearest to each knot
+    rows: tuple[np.ndarray, np.ndarray] | None  # x and weights
+    residuals: tuple[np.ndarray, np.ndarray] | None  # x and partial residuals
+
+
+@dataclass(frozen=True)
+class Panel:
+    curves: list[Curve]
+    abscissa: Abscissa
+    ylabel: str
+    factor: str  # whose levels the curves are; empty if they are not
+    on_mean_scale: bool
+    rug: bool
+
+
+def row_weights(sample: Sample) -> np.ndarray:
+    weights = np.ones(len(sample))
+    for given in (sample.var_weights, sample.freq_weights):
+        if given is not None:
+            weights *= given
+    return weights
+
+
+def rows_for(results: "SBGAMResults", purpose: str, remedy: str) -> Sample:
+    training = results._training
+    if training is None:
+        raise ValueError(
+            f"{purpose} needs the training data, which a saved model does not hold. {remedy}"
+        )
+    if training.sample is None:
+        raise ValueError(
+            f"{purpose} needs the rows in memory, but the fit was to a Dask frame. {remedy}"
+        )
+    return training.sample
+
+
+def response_name(results: "SBGAMResults") -> str:
+    """What the fitted mean is the mean of."""
+    spec = results._spec
+    return "proportion of successes" if spec.trials else spec.response
+
+
+class Panels:
+    """Builds the panels of one fit under one view."""
+
+    def __init__(self, results: "SBGAMResults", view: View) -> None:
+        self._results, self._view = results, view
+        self._terms, self._sources = results._spec.smooths, results._spec.sources
+        self._sample = None if results._training is None else results._training.sample
+        if view.residuals:
+            rows_for(results, "residuals=True", "Leave it out.")
+        if view.which == "mean":
+            remedy = "Leave it out, or plot get_prediction() at rows of your choice."
+            rows_for(results, "which='mean'", remedy)
+
+    def by_term(self, chosen: list[int]) -> list[list[int]]:
+        """The chosen curves, with the levels of each `by` factor gathered."""
+        groups: dict[Any, list[int]] = {}
+        for j in dict.fromkeys(chosen):
+            source = self._sources[j]
+            groups.setdefault((source.x, source.by, self._terms[j].period), []).append(j)
+        return list(groups.values())
+
+    def panel(self, group: list[int], siblings: list[int]) -> Panel:
+        """The curves in `group`, on an axis that suits those in `siblings`."""
+        term, view = self._terms[group[0]], self._view
+        knots, shares = map(np.concatenate, zip(*map(self._density, siblings), strict=True))
+        order = np.argsort(knots, kind="stable")
+        abscissa = Abscissa(term, knots[order], shares[order], view.xscale == "auto")
+        is_coefficient = term.by is not None and term.level is None
+        reference = self._reference(group[0])
+        # A coefficient, or a difference from another curve, is not by itself a course of the mean.
+        mean = view.which == "mean" and not is_coefficient and reference is None
+
+        ylabel = term.label if len(group) == 1 else term.label.removesuffix(f"[{term.level}]")
+        if mean:
+            ylabel = self._mean_label()
+        elif is_coefficient:
+            ylabel = f"coefficient of {term.by}"
+            if term.by in self._results._spec.linear_terms:
+                ylabel = f"varying part of the {ylabel}"
+        elif reference is not None:
+            ylabel += f", difference from {reference}"
+        if view.deriv:
+            ylabel = f"slope of {ylabel}" + ("" if term.axis.kind == "number" else ", per day")
+        curves = [self._curve(j, abscissa, mean, _RESIDUALS // len(group)) for j in group]
+        factor = "" if term.level is None else str(term.by)
+        return Panel(curves, abscissa, ylabel, factor, mean, bool(view.rug))
+
+    def _mean_label(self) -> str:
+        spec = self._results._spec
+        if spec.success is not None:
+            return f"P({spec.response} = {spec.success})"
+        return f"mean {response_name(self._results)}"
+
+    def _reference(self, j: int) -> str | None:
+        """The level that has no curve of its own, if curve j is a difference from it."""
+        source = self._sources[j]
+        if source.by is None or source.level is None:
+            return None
+        group = next(g for g in self.by_term(list(range(len(self._terms)))) if j in g)
+        present = {self._sources[k].level for k in group}
+        levels = self._results._spec.variables[source.by].levels
+        return next((str(level) for i, level in enumerate(levels) if i not in present), None)
+
+    def _density(self, j: int) -> tuple[np.ndarray, np.ndarray]:
+        analysis = self._results._analysis
+        grid, shares = analysis.layout.grids[j], analysis.data_share[analysis.layout.part(j)]
+        if grid.period is not None:  # the first point is also the last
+            shares = np.concatenate([shares[:1] / 2, shares[1:], shares[:1] / 2])
+        return grid.knots, shares
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        assert self._sample is not None
+        return row_weights(self._sample)
+
+    @cached_property
+    def _predictor(self) -> np.ndarray:
+        assert self._sample is not None
+        return self._results._predictor().linear(self._sample.covariates)
+
+    @cached_property
+    def _working_residuals(self) -> np.ndarray:
+        return self._results.resid_working.to_numpy()
+
+    def _table(self, j: int, abscissa: Abscissa) -> tuple[np.ndarray, list[np.ndarray]]:
+        term, view, grid = self._terms[j], self._view, self._results._analysis.layout.grids[j]
+        x, given = default_points(term, grid), None
+        if len(more := abscissa.evenly_spaced(_BENT_POINTS)):
+            x = np.union1d(x, more[~grid.outside(more)])
+            given = term.axis.decode(x)
+        options = vars(view.band or BandOptions("asymptotic"))
+        table = self._results.component(j, given, deriv=view.deriv, **options)
+        return x, [table[name].to_numpy() for name in ("estimate", "ci_lower", "ci_upper")]
+
+    def _curve(self, j: int, abscissa: Abscissa, mean: bool, limit: int) -> Curve:
+        results, term, view = self._results, self._terms[j], self._view
+        x, (estimate, lower, upper) = self._table(j, abscissa)
+        rows = residuals = None
+        if self._sample is not None:
+            layout, covariates = results._analysis.layout, self._sample.covariates
+            by, values = covariates.by[j], results._analysis.estimate[layout.part(j)]
+            own = np.flatnonzero(self._weights if by is None else self._weights * by)
+            at, weights = covariates.x[j][own], self._weights[own]
+            at = at if term.period is None else at % term.period
+            rows = (at, weights)
+            if mean:
+                rest = self._predictor[own] - layout.grids[j].interpolate(values, at)
+                level = np.average(rest, weights=weights)
+                lower, upper = mean_interval(
+                    results._quasilikelihood, level + estimate, level + lower, level + upper
+                )
+                estimate = results._predictor().mean(level + estimate)
+            if view.residuals:
+                shown = _thinned(at, limit)
+                errors = self._working_residuals[own[shown]] / (1 if by is None else by[own[shown]])
+                residuals = (at[shown], layout.grids[j].interpolate(values, at[shown]) + errors)
+        band = None if view.band is None else (lower, upper)
+        return Curve(term.label, term.level, x, estimate, band, *self._density(j), rows, residuals)
+
+
+def _thinned(x: np.ndarray, limit: int) -> np.ndarray:
+    """The positions of at most `limit` rows, at evenly spaced ranks of x."""
+    if len(x) <= limit:
+        return np.arange(len(x))
+    return np.argsort(x, kind="stable")[np.linspace(0, len(x) - 1, limit).round().astype(int)]
