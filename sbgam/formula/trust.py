@@ -17,9 +17,10 @@ _SYNTAX = (
 # given a string, they call the method of that name, which may write files.
 _MEMBERS = """
     abs astype between clip eq fillna ge gt isin isna isnull le lt map mask ne notna notnull pow
-    replace round to_numpy values where
+    replace round to_numpy values where add sub mul div mod
     dt date day day_name day_of_week day_of_year dayofweek dayofyear days days_in_month floor hour
     is_leap_year minute month month_name normalize quarter second seconds total_seconds weekday year
+    ceil isocalendar strftime week
     str contains endswith len lower startswith strip upper
 """
 

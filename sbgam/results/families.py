@@ -1,11 +1,13 @@
 """A family and its link as JSON, and back.
 
 statsmodels' own classes are saved by name, with their constructors' arguments. Any other class is
-saved by import path, with its attributes, and is rebuilt only from a trusted file.
+saved by module and name, with its attributes, and is rebuilt only from a trusted file.
 """
 
+from contextlib import suppress
 from typing import Any
 
+from patsy import EvalEnvironment
 from scipy import stats
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links, varfuncs
@@ -55,7 +57,7 @@ def dump(value: Any) -> Any:
             return {role: kind.__name__, "arguments": arguments}
     if isinstance(value, _PARTS):
         attributes = {name: dump(item) for name, item in vars(value).items()}
-        return {"class": _import_path(kind), "attributes": attributes}
+        return {"class": _class_name(kind), "attributes": attributes}
     if _is_distribution(value):
         return {"distribution": value.name}
     if _is_distribution(getattr(value, "dist", None)):
@@ -70,48 +72,47 @@ def _is_distribution(value: Any) -> bool:
     return type(value) is type(getattr(stats, value.name, None))
 
 
-def _import_path(kind: type) -> list[str]:
+def _class_name(kind: type) -> list[str | None]:
+    """The module and the name. A class from a script or a function has no module to import."""
     reference = refer_to(kind)
-    if not isinstance(reference, Reference):
-        raise TypeError(
-            f"another process could not import the class {kind.__name__}; define it at the top "
-            "level of a module, not in a script, a notebook or a function"
-        )
-    return [reference.module, reference.path]
+    if isinstance(reference, Reference):
+        return [reference.module, reference.path]
+    return [None, kind.__name__]
 
 
-def load(state: Any, trusted: bool) -> Any:
+def load(state: Any, env: EvalEnvironment | None) -> Any:
+    """`env` is the caller's scope if the file is trusted, and None if it is not."""
     match state:
         case {"family": str(name), "arguments": dict(given)} if name in _FAMILIES:
-            arguments = {key: load(given[key], trusted) for key in _FAMILIES[name]}
+            arguments = {key: load(given[key], env) for key in _FAMILIES[name]}
             return getattr(families, name)(**arguments, check_link=False)
         case {"link": str(name), "arguments": dict(given)} if name in _LINKS:
-            return getattr(links, name)(**{key: load(given[key], trusted) for key in _LINKS[name]})
+            return getattr(links, name)(**{key: load(given[key], env) for key in _LINKS[name]})
         case {"distribution": str(name)} if _is_distribution(getattr(stats, name, None)):
             if "frozen" not in state:
                 return getattr(stats, name)
             args, options = literals.load(state["frozen"])
             return getattr(stats, name)(*args, **options)
-        case {"class": [str(module), str(path)], "attributes": dict(attributes)}:
-            value = object.__new__(_import_class(Reference(module, path), trusted))
-            vars(value).update({name: load(item, trusted) for name, item in attributes.items()})
+        case {"class": [str() | None as module, str(name)], "attributes": dict(attributes)}:
+            value: Any = object.__new__(_find_class(module, name, env))
+            vars(value).update({key: load(item, env) for key, item in attributes.items()})
             return value
         case dict() if "type" not in state:
             raise TypeError(f"{state} is not a known family, link or distribution")
     return literals.load(state)
 
 
-def _import_class(reference: Reference, trusted: bool) -> type:
-    name = f"{reference.module}.{reference.path}"
-    if not trusted:
+def _find_class(module: str | None, name: str, env: EvalEnvironment | None) -> type:
+    uses = f"The saved family uses the class {name if module is None else f'{module}.{name}'}"
+    if env is None:
         raise Unavailable(
-            f"The saved family uses the class {name}, and importing it runs code. Pass "
-            "trusted=True only if you trust the file's author."
+            f"{uses}, which is not one of statsmodels' own families and links. Classes are code: "
+            "pass trusted=True only if you trust the file's author."
         )
-    try:
-        return reference.resolve()
-    except (ImportError, AttributeError) as error:
-        raise Unavailable(
-            f"The saved family uses the class {name}, which cannot be imported ({error}). "
-            "Install its module, or put it on the path."
-        ) from None
+    found = env.namespace.get(name)
+    if module is not None:
+        with suppress(ImportError, AttributeError):
+            found = Reference(module, name).resolve()
+    if not (isinstance(found, type) and issubclass(found, _PARTS)):
+        raise Unavailable(f"{uses}, which cannot be found. Define or import it before loading.")
+    return found

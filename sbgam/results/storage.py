@@ -6,7 +6,9 @@ Every later release must open these files, so each key is spelt out here. To cha
 
 import io
 import json
+import math
 import os
+import shutil
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -63,6 +65,8 @@ def save(results: SBGAMResults, path: str | os.PathLike[str]) -> None:
     draft = target.with_name(f".sbgam-{uuid.uuid4().hex}.tmp")
     try:
         with open(draft, "xb") as file:
+            if target.is_file():
+                shutil.copymode(target, draft)  # a private file stays private
             with zipfile.ZipFile(file, "w") as archive:
                 for name, content in members.items():
                     archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, 1)
@@ -111,10 +115,8 @@ def _arrays(analysis: Analysis) -> dict[str, np.ndarray]:
     return {
         "estimate": analysis.estimate,
         "covariance": analysis.covariance,
-        "value_pilot": analysis.value_pilot.mean,
-        "value_pilot_covariance": analysis.value_pilot.covariance,
-        "slope_pilot": analysis.slope_pilot.mean,
-        "slope_pilot_covariance": analysis.slope_pilot.covariance,
+        "pilot": analysis.pilot.mean,
+        "pilot_covariance": analysis.pilot.covariance,
         "asymptotic_variance": analysis.asymptotic_variance,
         "asymptotic_bias": analysis.asymptotic_bias,
         "data_share": analysis.data_share,
@@ -144,18 +146,20 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> SBGAMResults
     ----------
     trusted
         Allow a formula to call any function, and a family or link to be your own class. Such a
-        file can run any code, as a pickle can. Functions that cannot be imported are looked up
-        in the caller's scope.
+        file can run any code, as a pickle can. Functions and classes that cannot be imported are
+        looked up by name in the caller's scope.
     """
+    if not isinstance(trusted, bool | np.bool_):  # the text "False" must not grant trust
+        raise ValueError(f"trusted must be True or False, not {trusted!r}.")
     env = capture_environment(None, 1) if trusted else None
     with open(path, "rb") as file:
         with _reading(path):
             archive = zipfile.ZipFile(file)
-            header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else None
+            header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else {}
         _check_version(path, header)
         spec = Specification.from_state(header.get("formula"), trusted=trusted, env=env)
         with _reading(path):
-            model = quasilikelihood(families.load(header["family"], trusted))
+            model = quasilikelihood(families.load(header["family"], env))
             record = _read_record(header, len(spec.smooths))
             analysis = _read_analysis(archive, header["statistics"], _read_layout(header, spec))
     return SBGAMResults(spec, model, record, analysis)
@@ -184,8 +188,8 @@ def _check_version(path: Any, header: Any) -> None:
         raise ValueError(f"{path} is damaged: its format version is {version!r}.")
     if version > VERSION:
         raise ValueError(
-            f"{path} has format version {version}, from the newer sbgam {header.get('written_by')}. "
-            f"sbgam {__version__} reads versions up to {VERSION}. Upgrade sbgam."
+            f"{path} has format version {version}, from sbgam {header.get('written_by')}. "
+            f"This is sbgam {__version__}, which reads versions up to {VERSION}. Upgrade sbgam."
         )
 
 
@@ -204,6 +208,9 @@ def _read_record(header: dict[str, Any], curves: int) -> Record:
         fields[name] = [float(value) for value in fields[name]]
         _require(len(fields[name]) == curves, f"the {name} do not match the curves")
     _require(fields["degree"] in (0, 1), "the degree is not 0 or 1")
+    _require(fields["rows"] > 0 and fields["dropped"] >= 0, "the count of rows is impossible")
+    steps = {len(entries) for entries in fields["history"].values()}
+    _require(len(steps) == 1, "the lists of the history differ in length")
     _require(all(isinstance(note, str) for note in fields["notes"]), "a note is not text")
     checksums = Signature(labels=sums["labels"], response=sums["response"], weights=sums["weights"])
     _require(all(isinstance(part, str | None) for part in checksums), "a checksum is not text")
@@ -232,20 +239,18 @@ def _read_analysis(
             np.lib.format.read_magic(member)
             found = np.lib.format.read_array_header_1_0(member)
             _require(found == (shape, False, _FLOAT), f"{name} is not floats of shape {shape}")
-            content = member.read(_FLOAT.itemsize * int(np.prod(shape)) + 1)
+            expected = _FLOAT.itemsize * math.prod(shape)
+            content = member.read(expected + 1)  # reaching the end makes zipfile check the CRC
+        _require(len(content) == expected, f"{name} has the wrong length")
         return np.frombuffer(content, _FLOAT).reshape(shape).astype(float)
-
-    def pilot(name: str) -> Normal:
-        return Normal(mean=array(name, size), covariance=array(f"{name}_covariance", size, size))
 
     def number(name: str) -> float:
         return float(_value(statistics[name]))
 
-    values = {
+    values: dict[str, Any] = {
         "estimate": array("estimate", size),
         "covariance": array("covariance", size, size),
-        "value_pilot": pilot("value_pilot"),
-        "slope_pilot": pilot("slope_pilot"),
+        "pilot": Normal(array("pilot", size), array("pilot_covariance", size, size)),
         "asymptotic_variance": array("asymptotic_variance", size),
         "asymptotic_bias": array("asymptotic_bias", size),
         "data_share": array("data_share", size),
@@ -262,4 +267,5 @@ def _read_analysis(
         ),
         **{name: number(name) for name in ("nobs", "scale", "llf", "reference_df")},
     }
+    _require(np.isfinite(values["estimate"]).all(), "the estimate is not finite")
     return Analysis.restore(layout, values)
