@@ -1,5 +1,6 @@
 """scikit-learn estimators. They need the extra: ``pip install "sbgam[sklearn]"``."""
 
+from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -35,11 +36,13 @@ class _Estimator(BaseEstimator):
         span: float | None = None,
         degree: int = 1,
         kernel: str = "epanechnikov",
+        bandwidth_method: str = "reml",
     ) -> None:
         self.linear = linear
         self.span = span
         self.degree = degree
         self.kernel = kernel
+        self.bandwidth_method = bandwidth_method
 
     def _names(self) -> list[str]:
         numbered = [f"x{j}" for j in range(self.n_features_in_)]
@@ -72,7 +75,7 @@ class _Estimator(BaseEstimator):
             kernel=self.kernel,
             freq_weights=weights if counts else None,
             var_weights=None if counts else weights,
-        ).fit()
+        ).fit(bandwidth_method=self.bandwidth_method)
         is_curved = np.isin(np.arange(len(names)), curved)
         self._limits = np.where(is_curved, [X.min(axis=0), X.max(axis=0)], [[-np.inf], [np.inf]])
         return self
@@ -106,6 +109,8 @@ class SBGAMRegressor(RegressorMixin, _Estimator):
         from the data, for each curve.
     degree, kernel
         As in `sbgam.gam`.
+    bandwidth_method
+        "reml" or "plugin", as in `SBGAM.fit`.
 
     Attributes
     ----------
@@ -121,8 +126,15 @@ class SBGAMRegressor(RegressorMixin, _Estimator):
         span: float | None = None,
         degree: int = 1,
         kernel: str = "epanechnikov",
+        bandwidth_method: str = "reml",
     ) -> None:
-        super().__init__(linear=linear, span=span, degree=degree, kernel=kernel)
+        super().__init__(
+            linear=linear,
+            span=span,
+            degree=degree,
+            kernel=kernel,
+            bandwidth_method=bandwidth_method,
+        )
         self.family = family
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -187,7 +199,8 @@ def _positions(features: Any, names: list[str]) -> set[int]:
     if features is None:
         return set()
     positions = set()
-    for feature in [features] if np.isscalar(features) else features:
+    listed: Iterable[Any] = [features] if np.isscalar(features) else features
+    for feature in listed:
         if isinstance(feature, str) and feature in names:
             positions.add(names.index(feature))
         elif np.issubdtype(type(feature), np.integer) and -len(names) <= feature < len(names):

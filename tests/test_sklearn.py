@@ -51,6 +51,14 @@ def test_they_are_the_formula_fits(data):
         SBGAMRegressor(linear=["z"]).fit(X, y)
 
 
+def test_the_bandwidth_method_is_passed_on(data):
+    X, y, _ = data
+    model = sbgam.SBGAM(y.rename("out"), X[["a b", "y"]], X[["k"]])
+    for method in ("reml", "plugin"):
+        fitted = SBGAMRegressor(bandwidth_method=method).fit(X, y)
+        assert_allclose(fitted.results_.bandwidth, model.fit(bandwidth_method=method).bandwidth)
+
+
 def test_fractional_weights_are_relative(data):
     X, _, label = data
     weights = np.linspace(0.5, 2, 300)
