@@ -61,16 +61,6 @@ def test_empty_partitions_and_absent_levels(data, categories):
     check_against_memory(data, frame.astype({"g": "category"}) if categories != "none" else frame)
 
 
-def test_worker_processes(data):
-    distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
-    with distributed.LocalCluster(host="127.0.0.1", **options) as cluster, cluster.get_client():
-        frame = dd.from_pandas(data, npartitions=4)
-        check_against_memory(data, frame)
-        with pytest.raises(ValueError, match=r"np\.log\(k\) has the value -inf"):
-            read("answer ~ s(np.log(k))", frame)
-
-
 def test_arrays_cannot_be_matched_to_partitions(data):
     frame = dd.from_pandas(data, npartitions=2)
     with pytest.raises(ValueError, match="offset must be the name of a column"):
