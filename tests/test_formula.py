@@ -73,7 +73,13 @@ def test_smooth_options_are_evaluated_in_the_callers_scope(data):
     formula = "y ~ s(x, bw=2*h, support=(0, 3), gridsize=11) + s(z, span=inf) + s(w, period=3)"
     x, z, w = read(formula, data).spec.smooths
     assert (x.label, x.bw, x.support, x.gridsize, x.adaptive) == ("s(x)", 0.4, (0, 3), 11, False)
-    assert (z.span, z.adaptive, w.period, w.adaptive) == (np.inf, True, 3, False)
+    assert (z.span, z.adaptive, w.period, w.adaptive) == (np.inf, True, 3, True)
+
+
+def test_a_periodic_term_takes_a_span_or_a_bandwidth(data):
+    formula = "y ~ s(x, period=3, span=0.2) + s(z, period=3, bw=1) + s(w, period=3, adaptive=False)"
+    options = [(s.span, s.bw, s.adaptive) for s in read(formula, data).spec.smooths]
+    assert options == [(0.2, None, True), (None, 1, False), (None, None, False)]
 
 
 def test_eval_env():
@@ -117,7 +123,6 @@ def test_eval_env():
         ("y ~ s(x, bw=1, span=1)", "bw or span"),
         ("y ~ s(x, bw=1, adaptive=True)", "bw or adaptive=True"),
         ("y ~ s(x, span=1, adaptive=False)", "span or adaptive=False"),
-        ("y ~ s(x, span=1, period=2)", "span or period"),
         ("y ~ s(x, support=(0, 2), period=2)", "support or period"),
         ("y ~ s(x, gridsize=4.5)", "integer of 3 or more"),
         ("y ~ s(x, support=(2, 1))", "low first"),
