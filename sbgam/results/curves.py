@@ -1,5 +1,6 @@
 """Tables of curves, their derivatives and their differences, with bands."""
 
+import inspect
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -46,9 +47,17 @@ def find_outside(
         warnings.warn(
             f"{message} There the curve is {RULES[rule]} (extrapolate={rule!r}).",
             ValueWarning,
-            stacklevel=4,
+            stacklevel=_callers_level(),
         )
     return outside & (rule == "nan")
+
+
+def _callers_level() -> int:
+    """The `stacklevel` of the user's own line, which each public method reaches differently."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("sbgam."):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def _show(value: Any) -> str:
