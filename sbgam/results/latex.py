@@ -38,7 +38,7 @@ def _character(c: str) -> str:
     if c in _GREEK:
         name = unicodedata.name(c).split()[-1].lower().replace("lamda", "lambda")
         return rf"\ensuremath{{\{name.capitalize() if c.isupper() else name}}}"
-    letter, *marks = unicodedata.normalize("NFD", c)
+    letter, *marks = list(unicodedata.normalize("NFD", c))
     if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
     # XeLaTeX and LuaLaTeX get the character. It would stop pdflatex, which gets its code point.
@@ -81,7 +81,8 @@ def _pair(fact: Fact | None) -> tuple[str, str]:
 
 
 def _table(table: Table) -> list[str]:
-    count, body = len(table.texts), []
+    count = len(table.texts)
+    body: list[str] = []
     for label, *cells in table.rows():
         if len(label) > _LABEL_WIDTH:
             body += map(_row, _across(label, count + 1, WIDTH - 10))

@@ -289,7 +289,7 @@ class SBGAMResults(GLMStatistics):
 
         The residuals are quantile residuals, which are standard normal if the model is right;
         `seed` randomises those of a discrete response. A model that fixes no distribution, such
-        as quasi-Poisson, gets scaled deviance residuals, and the axes say so.
+        as quasi-Poisson, gets scaled deviance and Pearson residuals, and the axes say so.
         """
         from sbgam.results.plots import diagnostics
 

@@ -42,11 +42,12 @@ def wrap(text: str, limit: int) -> list[str]:
 
 def arrange(report: Report) -> tuple[list[Fact], list[tuple[Fact, Fact | None]]]:
     """The facts that need a whole line, and the rest in two columns of equal length."""
-    whole, short = report.facts[:1], []
+    whole = report.facts[:1]
+    short: list[Fact] = []
     for fact in report.facts[1:]:
         (short if len(fact.label) + 2 + width(visible(fact.text)) <= _HALF else whole).append(fact)
     middle = (len(short) + 1) // 2
-    return whole, list(zip_longest(short[:middle], short[middle:]))  # type: ignore[arg-type]
+    return whole, list(zip_longest(short[:middle], short[middle:]))
 
 
 def as_text(report: Report) -> str:
@@ -85,11 +86,11 @@ def _table(table: Table) -> list[str]:
     sizes = [max(map(len, [name, *column])) for name, column in table.texts.items()]
     longest = max(width(visible(label)) for label in [table.heading, *table.labels])
     gap = min(max((WIDTH - longest - sum(sizes)) // len(sizes), 2), 5)
-    if len(table.heading) + sum(sizes) + gap * len(sizes) > WIDTH:
-        gap = 1
+    excess = len(table.heading) + sum(sizes) + gap * len(sizes) - WIDTH
+    sizes = [size + gap - (i < excess) for i, size in enumerate(sizes)]
 
     def row(label: str, *cells: str) -> list[str]:
-        numbers = "".join(cell.rjust(size + gap) for cell, size in zip(cells, sizes, strict=True))
+        numbers = "".join(cell.rjust(size) for cell, size in zip(cells, sizes, strict=True))
         if width(visible(label)) + len(numbers) > WIDTH:  # a long name stands above its numbers
             return [*wrap(label, WIDTH), numbers.rjust(WIDTH)]
         return [_justified(visible(label), numbers, WIDTH)]

@@ -15,7 +15,8 @@ from matplotlib.axes import Axes
 
 from sbgam.formula import SmoothTerm
 
-# An axis is bent if the middle 90% of the data would otherwise get less than this share of it.
+# An axis is bent if the middle 90% of the data would otherwise get less than this share of it,
+# or the middle half less than a fifth of that.
 _CROWDED = 0.15
 _UNITS = {"days": 1.0, "hours": 24.0, "minutes": 1440.0, "seconds": 86400.0}
 _YEAR = 365.25
@@ -99,8 +100,8 @@ class Abscissa:
             ax.xaxis.set_major_formatter(ticker.FuncFormatter(_tick_text))
             remarks.append("asinh scale")
         elif ax.get_xscale() == "linear":
-            ax.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
-        ax.set_xmargin(0.02 if self._term.period is None else 0)
+            ax.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+        ax.set_xmargin(0.03 if self._term.period is None else 0)
         remark = ", ".join(filter(None, remarks))
         return f"{self._term.name} ({remark})" if remark else self._term.name
 
@@ -124,9 +125,9 @@ class Abscissa:
 
 def _choose_scale(x: np.ndarray, shares: np.ndarray) -> tuple[bool, Bend | None]:
     """Whether to use a log scale, and failing that the bend to use, if the data need either."""
-    ranks = np.searchsorted(np.cumsum(shares) / shares.sum(), [0.05, 0.5, 0.95])
-    low, middle, high = x[ranks]
-    if high - low >= _CROWDED * (x[-1] - x[0]) or len(x) < 4:
+    ranks = np.searchsorted(np.cumsum(shares) / shares.sum(), [0.05, 0.25, 0.5, 0.75, 0.95])
+    low, lower, middle, upper, high = x[ranks]
+    if min(high - low, 5 * (upper - lower)) >= _CROWDED * (x[-1] - x[0]) or len(x) < 4:
         return False, None
     if x[0] > 0 and math.log(high / low) >= 2 * _CROWDED * math.log(x[-1] / x[0]):
         return True, None

@@ -72,12 +72,15 @@ def _limits(curves: list[Curve]) -> tuple[float, float]:
 
     A band can explode where the data thin out, and a working residual where the mean is extreme.
     """
-    core, rest = [], []
+    core: list[np.ndarray] = []
+    rest: list[np.ndarray] = []
     for curve in curves:
         core.append(curve.estimate)
         if curve.band is not None:
             rank = np.interp(curve.x, curve.knots, np.cumsum(curve.shares) - curve.shares / 2)
-            core += [end[(rank > 0.05) & (rank < 0.95)] for end in curve.band]
+            central = np.array(curve.band)[:, (rank > 0.05) & (rank < 0.95)]
+            if len(known := central[np.isfinite(central)]):
+                core.append(np.quantile(known, [0.02, 0.98]))
             rest += curve.band
         if curve.residuals is not None:
             core.append(np.nanquantile(curve.residuals[1], [0.025, 0.975]))
@@ -119,14 +122,16 @@ def _draw(ax: Axes, panel: Panel, limits: tuple[float, float]) -> None:
         elif panel.rug:
             rugs.draw_strip(ax, abscissa, curve.knots, curve.shares, row, ink)
 
+    below, above = panel.rug * rugs.HEIGHT * (len(lines) if stacked else 1), 0.0
+    if several:
+        names = [str(curve.level) for curve in panel.curves]
+        above = legend(ax, lines, names, panel.factor if panel.on_mean_scale else "")
     (low, high), first = limits, abscissa.coordinates(panel.curves[0].x)[0]
-    room = panel.rug * rugs.HEIGHT * (len(lines) if stacked else 1) * (high - low)
-    ax.update_datalim([(first, low - room), (first, high)])
+    whole = (high - low) / (1 - below - above)
+    ax.update_datalim([(first, low - below * whole), (first, high + above * whole)])
     ax.autoscale_view()
     alone = panel.on_mean_scale and panel.factor and not several
     label(ax, xlabel, panel.ylabel, f"{panel.factor} = {panel.curves[0].level}" if alone else "")
-    if several:
-        legend(ax, lines, [str(curve.level) for curve in panel.curves], panel.factor)
 
 
 def _draw_band(

@@ -38,14 +38,18 @@ def plot_diagnostics(results: "SBGAMResults", seed: int) -> Figure:
     mu = predictor.mean(u)
     weights = np.ones(len(y)) if sample.var_weights is None else sample.var_weights[rows]
     residuals = diagnostic_residuals(results._quasilikelihood, y, mu, weights, results.scale, seed)
-    known = np.isfinite(residuals.values)
-    u, y, mu, weights, r = (values[known] for values in (u, y, mu, weights, residuals.values))
+    r, name = residuals.values, residuals.name
+    if not residuals.normal:  # deviance residuals are nearer normal, but their mean is not zero
+        r = results.resid_pearson.to_numpy()[rows] / np.sqrt(results.scale)
+        name = "scaled Pearson residual"
+    known = np.isfinite(residuals.values) & np.isfinite(r)
+    u, y, mu, weights, r = (values[known] for values in (u, y, mu, weights, r))
 
     figure, (qq, location, spread, observed) = new_figure(4)
-    _draw_qq(qq, residuals._replace(values=r))
+    _draw_qq(qq, residuals._replace(values=residuals.values[known]))
     _draw_cloud(location, u, r)
     location.axhline(0, **GUIDE)
-    label(location, "linear predictor", residuals.name, "Residuals")
+    label(location, "linear predictor", name, "Residuals")
     _draw_cloud(spread, u, np.sqrt(np.abs(r)))
     if residuals.normal:
         spread.axhline(_MEAN_ROOT, **GUIDE)
@@ -115,7 +119,7 @@ def _draw_cloud(
             yscale=scale,
             norm=LogNorm(),
             cmap=_SHADES,
-            linewidths=0.1,
+            linewidths=0.3,
             gid="rows",
         )
     count = int(np.clip(np.sqrt(len(x)) / 2, 2, 30))

@@ -14,6 +14,7 @@ from sbgam.results.text import wrap
 
 GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.7, "linestyle": (0, (4, 3)), "zorder": 1.5}
 _LINE_LENGTH = 34  # characters that fit along a panel's side
+_NAME_LENGTH = 24
 _LINES = 3
 
 
@@ -46,6 +47,8 @@ def _write(artist: Text, text: str, length: int = _LINE_LENGTH) -> None:
     lines = wrap(text, length)
     if len(lines) > _LINES:  # the end is kept because it holds the level
         lines = [*lines[: _LINES - 2], lines[_LINES - 2] + "…", lines[-1]]
+    if len(lines) > 1:
+        artist.set_fontsize("small")
     artist.set(text="\n".join(lines), parse_math=False, usetex=False)
 
 
@@ -56,19 +59,28 @@ def label(ax: Axes, x: str, y: str, title: str = "") -> None:
         _write(ax.set_title("", fontsize="medium"), title)
 
 
-def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[str], title: str) -> None:
+def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[str], title: str) -> float:
+    """Put a legend along the top of the panel, and return the share of the height that it needs."""
+    width, height = (pixels * 72 / ax.figure.dpi for pixels in ax.bbox.size)
+    size = 0.833 * matplotlib.rcParams["font.size"]  # "small", in points
+    entry = size * (3.5 + 0.6 * min(max(map(len, names)), _NAME_LENGTH))
+    columns = int(min(max(width // entry, 1), len(names)))
     # The names go in afterwards, as a legend drops those that start with an underscore.
     box = ax.legend(
         handles,
         ["name"] * len(names),
-        title="name",
-        fontsize="small",
-        title_fontsize="small",
-        ncols=-(-len(names) // 8),
-        handlelength=1.8,
+        title=title and "name",
+        loc="upper center",
+        ncols=columns,
+        fontsize=size,
+        title_fontsize=size,
+        handletextpad=0.4,
+        columnspacing=1.0,
         labelspacing=0.25,
-        framealpha=0.7,
-        edgecolor="none",
+        borderaxespad=0,
+        frameon=False,
     )
     for artist, text in zip([box.get_title(), *box.get_texts()], [title, *names], strict=True):
-        _write(artist, text, _LINE_LENGTH - 10)
+        _write(artist, text, _NAME_LENGTH)
+    lines = -(-sum(t.get_text().count("\n") + 1 for t in box.get_texts()) // columns) + bool(title)
+    return min(1.3 * size * lines / height, 0.5)

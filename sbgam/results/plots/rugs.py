@@ -14,6 +14,11 @@ HEIGHT = 0.03  # as a share of the panel's
 _CELLS = 400  # about as many ticks as can be told apart
 
 
+def _heights(row: int) -> tuple[float, float]:
+    """The gap below keeps a rug's tick from looking like one of the axis' own."""
+    return (row + 0.25) * HEIGHT, (row + 1.1) * HEIGHT
+
+
 def draw_rug(
     ax: Axes, abscissa: Abscissa, x: np.ndarray, weights: np.ndarray, row: int, color: Any
 ) -> None:
@@ -22,10 +27,12 @@ def draw_rug(
     mass, values = np.bincount(cells, weights, _CELLS + 1), np.full(_CELLS + 1, np.inf)
     np.minimum.at(values, cells, x)
     at, mass = abscissa.coordinates(values[mass > 0]), mass[mass > 0]
+    # The reference is a quantile, so that one heavy tie does not fade all the other ticks.
+    darkness = np.minimum(np.sqrt(mass / np.quantile(mass, 0.9)), 1)
     ticks = LineCollection(
-        [[(value, row * HEIGHT), (value, (row + 0.9) * HEIGHT)] for value in at],
-        colors=to_rgba_array(color, 0.2 + 0.7 * np.sqrt(mass / mass.max())),
-        linewidths=0.6,
+        [[(value, height) for height in _heights(row)] for value in at],
+        colors=to_rgba_array(color, 0.3 + 0.6 * darkness),
+        linewidths=0.6 + 3 * np.minimum(mass / mass.sum(), 0.4),  # heavy ties stand out
         transform=ax.get_xaxis_transform(),
         gid="rug",
     )
@@ -38,10 +45,11 @@ def draw_strip(
     """Shade the stretch nearest to each knot by the density of the data there."""
     edges = np.concatenate([knots[:1], (knots[1:] + knots[:-1]) / 2, knots[-1:]])
     density = shares / np.maximum(np.diff(abscissa.positions(edges)), 1 / _CELLS)
-    at, low, high = abscissa.coordinates(edges), row * HEIGHT, (row + 0.9) * HEIGHT
+    at, (low, high) = abscissa.coordinates(edges), _heights(row)
+    darkness = np.minimum(np.sqrt(density / np.quantile(density[density > 0], 0.9)), 1)
     strip = PolyCollection(
         [[(a, low), (b, low), (b, high), (a, high)] for a, b in pairwise(at)],
-        facecolors=to_rgba_array(color, 0.8 * np.sqrt(density / density.max())),
+        facecolors=to_rgba_array(color, 0.7 * darkness),
         linewidths=0,
         antialiaseds=False,
         transform=ax.get_xaxis_transform(),
