@@ -14,17 +14,6 @@ ROOT = Path(sbgam.__file__).parent
 # Data flows down this list, so each part imports only from those before it.
 PACKAGES = ["formula", "smoothing", "solver", "inference", "results"]
 LAYERS = ["_version", *PACKAGES, "fitting", "model", "sklearn", "study"]
-    "_version",
-    "formula",
-    "smoothing",
-    "solver",
-    "inference",
-    "results",
-    "fitting",
-    "model",
-    "sklearn",
-    "study",
-]
 
 
 def imports(path):
