@@ -101,15 +101,15 @@ def test_empty_windows_come_with_the_smallest_bandwidth_that_works(data, grid, d
         model(0.9 * least).fit(stabilize=False)
 
 
-@pytest.mark.parametrize("option", ["", ", bw=0.1"])
 @pytest.mark.parametrize(("family", "value"), [(LOGIT, 0), (LOGIT, 1), (POISSON, 0)])
-def test_a_stretch_of_one_value(family, value, option):
+def test_a_stretch_of_one_value(family, value):
     data = simulate(family, N)
     data.loc[data.x1.between(0.3, 0.7), "y"] = value
-    results = sbgam.gam(f"y ~ s(x1{option}) + s(x3)", data, family=family).fit()
-    assert_usable(results)
-    assert results.fit_history["iteration"] <= 20
-    assert (results.fittedvalues[data.x1.between(0.45, 0.55)] - value).abs().max() < 0.1
+    for term in ("s(x1)", "s(x1, bw=0.1)"):
+        results = sbgam.gam(f"y ~ {term} + s(x3)", data, family=family).fit()
+        assert_usable(results)
+        assert results.fit_history["iteration"] <= 20
+        assert (results.fittedvalues[data.x1.between(0.45, 0.55)] - value).abs().max() < 0.1
     exact = sbgam.gam("y ~ s(x1, bw=0.1)", data, family=family)
     with pytest.raises(ValueError, match=r"No maximiser exists.*s\(x1\) near x1 = 0\.[3-7]"):
         exact.fit(stabilize=False)

@@ -4,7 +4,9 @@ import itertools
 
 import numpy as np
 import pytest
-from builders import FAMILIES, assert_same_fit, simulate
+from builders import FAMILIES, assert_same_fit, draw, simulate
+from literal import Curve
+from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import sbgam
@@ -86,6 +88,20 @@ def test_a_maximum_on_the_edge_of_the_domain_is_reported():
     model = sbgam.gam(FORMULA, data, family=FAMILIES["Poisson-Identity"])
     with pytest.warns(ConvergenceWarning, match="edge of the Identity link's domain"):
         assert not model.fit().converged
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", ["Gamma-Identity", "Gamma-InversePower"])
+def test_means_that_span_orders_of_magnitude_near_a_links_pole(name, seed):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(size=300)
+    y = draw(FAMILIES[name], 0.2 * 200 ** np.sin(2.5 * x) ** 2, rng)
+    model = sbgam.gam("y ~ s(x, bw=0.33)", {"y": y, "x": x}, family=FAMILIES[name], degree=0)
+    window = Curve(x, 0.33, 41)
+    mass = window.window("epanechnikov")[1]
+    # With one local constant term, the maximiser is the kernel mean whatever the family.
+    means = model.fit(stabilize=False).predict({"x": window.grid})
+    assert_allclose(means, y @ mass / mass.sum(axis=0), rtol=1e-6)
 
 
 @pytest.mark.parametrize("degree", [0, 1])

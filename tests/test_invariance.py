@@ -122,6 +122,7 @@ def test_a_constant_offset_moves_only_the_intercept(case):
         ("Gaussian-Identity", -1e9, 1e13),
         ("Gaussian-Log", 1e9, 0),
         ("Gamma-Log", 1e-9, 0),
+        ("Gamma-Log", 1e-100, 0),
         ("Gamma-InversePower", 1e9, 0),
         ("InverseGaussian-InverseSquared", 1e-6, 0),
         ("Tweedie-Log", 1e6, 0),

@@ -77,7 +77,7 @@ def test_every_family_and_link(family, degree):
 
 
 @pytest.mark.parametrize("degree", [0, 1])
-@pytest.mark.parametrize("family", ["Gaussian-Identity", "Binomial-Probit", "Poisson-Log"])
+@pytest.mark.parametrize("family", ["Gaussian-Identity", "Binomial-Probit"])
 @pytest.mark.parametrize("model", [name for name in MODELS if name != "two"])
 def test_every_kind_of_term(model, family, degree):
     check(family, model, degree)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from builders import FAMILIES, draw
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import HealthCheck, Phase, given, note, settings
 from hypothesis import strategies as st
 from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ModelWarning
@@ -129,6 +129,9 @@ def check(case):
     phases=[Phase.generate],
     suppress_health_check=list(HealthCheck),
 )
-@given(st.builds(Case, **{name: st.sampled_from(values) for name, values in CHOICES.items()}))
-def test_a_finite_fit_or_a_clear_error(case):
+@given(st.randoms(use_true_random=True))
+def test_a_finite_fit_or_a_clear_error(random):
+    # Drawn one by one, the fields would repeat from each example to the next.
+    case = Case(**{name: random.choice(values) for name, values in CHOICES.items()})
+    note(case)
     check(case)
