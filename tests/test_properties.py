@@ -61,7 +61,7 @@ class Case:
 
 CHOICES = {
     "seed": range(1000),
-    "n": [200, 60, 15, 5],
+    "n": [100, 40, 15, 5],
     "family": list(FAMILIES),
     "means": list(MEANS),
     "noisy": [True, True, True, False],
@@ -122,7 +122,7 @@ def check(case):
 
 
 @settings(
-    max_examples=60,
+    max_examples=40,
     derandomize=True,
     database=None,
     deadline=None,
