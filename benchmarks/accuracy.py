@@ -17,7 +17,7 @@ from tqdm import tqdm
 import harness
 import mgcv_peer
 import pygam_peer
-from designs import Array, Design, accuracy_designs
+from designs import Array, Design, accuracy_designs, further_designs
 from harness import number
 from real_data import FURTHER_SETS, MAIN_SETS, RealSet
 from specification import Specification
@@ -28,6 +28,7 @@ GROUPS = {
     "real": ("Real data: held-out deviance", 1.10),
     "further": ("Further real data: held-out deviance", 1.10),
     "simulated": ("Simulations: squared error of the predictor", 1.25),
+    "further-simulated": ("Further simulations: squared error of the predictor", 1.25),
 }
 
 
@@ -158,6 +159,9 @@ def main() -> None:
         "simulated": [
             simulated_problem(design, options.seed, options.samples)
             for design in accuracy_designs()
+        ],
+        "further-simulated": [
+            simulated_problem(design, options.seed, options.samples) for design in further_designs()
         ],
     }
     names = [problem.name for group in options.groups for problem in problems[group]]

@@ -167,6 +167,29 @@ def accuracy_designs() -> list[Design]:
     ]
 
 
+def further_designs() -> list[Design]:
+    """Return shapes, sizes and families that the designs above leave out."""
+
+    def design(name: str, n: int, family: str, response: Response, *curves: Curve) -> Design:
+        named = {f"x{j + 1}": curve for j, curve in enumerate(curves)}
+        return Design(name, n, family, uniform(len(curves)), named, response)
+
+    def bump(x: Array) -> Array:
+        return 2 * np.exp(-((12 * (x - 0.4)) ** 2))
+
+    def step(x: Array) -> Array:
+        return np.tanh(10 * (x - 0.6))
+
+    return [
+        design("bump", 300, "gaussian", normal(0.7), bump, np.square),
+        design("kink", 1000, "poisson", poisson, lambda x: 3 * np.abs(x - 0.3), np.sqrt),
+        design("step", 200, "Gamma", gamma, step, lambda x: 0 * x),
+        design("rare", 3000, "binomial", bernoulli, lambda x: 4 * x**2 - 5, step),
+        design("small", 60, "gaussian", normal(0.5), lambda x: np.sin(4 * x), np.exp),
+        design("sine5", 500, "gaussian", normal(0.5), lambda x: np.cos(10 * np.pi * x)),
+    ]
+
+
 def coverage_designs() -> list[Design]:
     unequal = paper_predictor("heteroscedastic", 500, "gaussian", heteroscedastic)
     return [

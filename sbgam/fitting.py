@@ -12,9 +12,9 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from sbgam.inference.analysis import Analysis, Source
-from sbgam.inference.goodness import separating_term
 from sbgam.inference.layout import Layout
 from sbgam.inference.plugin import MAX_SPAN, plugin_spans
+from sbgam.inference.separation import separating_term
 from sbgam.solver.dispersion import ALPHA_RANGE, best_alpha
 from sbgam.solver.estimate import Estimate, Settings, estimate
 from sbgam.solver.problem import Problem, with_model
@@ -87,6 +87,14 @@ def troubles(fit: Estimate, analysis: Analysis, *, estimate_alpha: bool) -> list
                 PerfectSeparationWarning,
             )
         )
+    if problem.nobs < 2 * fit.space.size and analysis.df_resid <= 1e-6:
+        found.append(
+            Trouble(
+                "The fit leaves no residual degrees of freedom, so no variance can be estimated "
+                "from it. Use more rows, fewer terms or larger bandwidths.",
+                EstimationWarning,
+            )
+        )
     if fit.failure:
         found.append(Trouble(f"The fit did not converge: {fit.failure}.", ConvergenceWarning))
     if fit.integration_error > _INTEGRATION_LIMIT and not separated:
@@ -101,6 +109,16 @@ def troubles(fit: Estimate, analysis: Analysis, *, estimate_alpha: bool) -> list
         Trouble(f"{text} The curve there comes from the stabiliser alone.", ValueWarning)
         for text in fit.empty_windows
     ]
+    # A response without noise asks for the narrowest windows too, and is fitted well by them.
+    if fit.cramped and analysis.goodness.deviance > 1e-3 * analysis.goodness.null_deviance:
+        found += [
+            Trouble(
+                f"{term.label} has more detail than the narrowest automatic windows can follow. "
+                "If the curve repeats, give its period=; otherwise set bw= or span=.",
+                EstimationWarning,
+            )
+            for term in fit.cramped
+        ]
     if estimate_alpha and np.isclose(problem.model.family.alpha, ALPHA_RANGE[0], atol=0):
         found.append(
             Trouble(

@@ -147,8 +147,10 @@ def test_separation_gives_one_warning_that_names_the_term(response, culprit, lin
     assert len(caught) == 1
     assert_usable(results)
     assert results.fit_history["iteration"] <= 30 and "separation" in str(results.summary())
+    # Windows so wide that each holds zeros on both sides of its ones would have a maximiser.
+    narrow = sbgam.gam("y ~ s(x1) + s(x3, bw=0.15) + z + g", data, family=model.family)
     with pytest.raises(ValueError, match="No maximiser exists"):
-        model.fit(stabilize=False)
+        narrow.fit(stabilize=False)
 
 
 def test_a_level_with_only_zero_counts_is_separation():

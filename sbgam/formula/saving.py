@@ -20,7 +20,7 @@ from sbgam.formula.transforms import Transform
 from sbgam.formula.trust import check_code, untrusted
 
 VERSION = 1
-# These names are in users' files. To change them, raise VERSION and convert older states on loading.
+# These names are in users' files. To change one, raise VERSION and convert older states on loading.
 MEMBERS = {
     "Specification": "formula response success trials smooths notes variables layout sources "
     "offsets array_names",

@@ -8,7 +8,6 @@ import numpy as np
 from sbgam.inference.layout import Layout
 from sbgam.solver.problem import Problem
 from sbgam.solver.quasilikelihood import Quasilikelihood
-from sbgam.solver.survey import Extremes
 from sbgam.solver.terms import Chunk
 
 
@@ -54,24 +53,3 @@ def _log_likelihood(chunk: Chunk, fitted: Fitted, scale: float) -> float:
 
 def log_likelihood(problem: Problem, fitted: Fitted, scale: float) -> float:
     return problem.rows.total(_log_likelihood, fitted, scale)
-
-
-def _class_ranges(chunk: Chunk, fitted: Fitted) -> list[Extremes]:
-    curves = fitted.layout.curves(fitted.vector, chunk.sample.covariates)
-    values = np.array([fitted.predictor(chunk), *curves]) * fitted.model.direction
-    return [
-        Extremes(
-            values.min(axis=1, where=rows, initial=np.inf),
-            values.max(axis=1, where=rows, initial=-np.inf),
-        )
-        for rows in (chunk.y == 0, chunk.y == 1)
-    ]
-
-
-def separating_term(problem: Problem, fitted: Fitted) -> str | None:
-    """The curve most to blame, if the fit puts every success above every failure."""
-    failures, successes = problem.rows.total(_class_ranges, fitted)
-    margin = successes.low - failures.high
-    if margin[0] <= 0:
-        return None
-    return problem.terms[int(np.argmax(successes.high[1:] - failures.low[1:] + margin[1:]))].label

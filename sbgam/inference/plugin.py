@@ -20,6 +20,6 @@ def plugin_spans(analysis: Analysis) -> list[float]:
             variance = analysis.mean_square(j, analysis.asymptotic_variance)
             bias = analysis.mean_square(j, analysis.theorem_bias**2)
             best = spans[j] * (variance / (4 * bias)) ** 0.2 if bias > 0 else MAX_SPAN
-            floor = max(span_floor(term, problem, space.stabilize), spans[j] / 2)
+            floor = max(span_floor(term, problem, space.stabilize), spans[j] / 2, 2 / problem.nobs)
             spans[j] = max(min(float(f"{np.nan_to_num(best):.3g}"), MAX_SPAN), floor)
     return spans

@@ -4,8 +4,9 @@ The paper's smoother has t linear in x. The adaptive one mixes in the distributi
 
     t(x) = m·ECDF(x) + (1 − m)·(x − a)/(b − a),
 
-so that windows widen where x is sparse. Only the kernel sees t: the local polynomial stays in x,
-and straight lines stay exact. A *span* is a half-width on this scale.
+so that windows widen where x is sparse. Where x is spread evenly the ranks would add only noise, so
+m is then near zero. Only the kernel sees t: the local polynomial stays in x, and straight lines
+stay exact. A *span* is a half-width on this scale.
 """
 
 from dataclasses import dataclass
@@ -15,8 +16,8 @@ import numpy as np
 from sbgam.smoothing.bins import Bins
 from sbgam.smoothing.grid import Grid
 
-RANK_SHARE = 0.8  # m above
-EDGE_WIDENING = 0.7
+_RANK_SHARE = 0.55  # the greatest m
+_UNEVEN = 0.15  # the root mean square gap between the two scales at which m is half of that
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,6 @@ class Ruler:
     x: np.ndarray
     t: np.ndarray
     periodic: bool = False
-    widens: bool = False  # whether windows grow towards the ends
 
     @classmethod
     def even(cls, low: float, high: float, *, periodic: bool = False) -> "Ruler":
@@ -34,15 +34,17 @@ class Ruler:
 
     @classmethod
     def adaptive(cls, bins: Bins, low: float, high: float, share: float | None = None) -> "Ruler":
-        share = RANK_SHARE if share is None else share
         x = bins.values
         rank = (np.cumsum(bins.mass) - bins.mass / 2) / bins.mass.sum()
+        if share is None:
+            unevenness = np.average((rank - (x - low) / (high - low)) ** 2, weights=bins.mass)
+            share = _RANK_SHARE * unevenness / (unevenness + _UNEVEN**2)
         if low < x[0]:
             x, rank = np.concatenate([[low], x]), np.concatenate([[0.0], rank])
         if high > x[-1]:
             x, rank = np.concatenate([x, [high]]), np.concatenate([rank, [1.0]])
         t = share * rank + (1 - share) * (x - low) / (high - low)
-        return cls(x, (t - t[0]) / (t[-1] - t[0]), widens=True)
+        return cls(x, (t - t[0]) / (t[-1] - t[0]))
 
     @property
     def length(self) -> float:
@@ -53,15 +55,6 @@ class Ruler:
 
     def value(self, t: np.ndarray) -> np.ndarray:
         return np.interp(t, self.t, self.x)
-
-    def half_widths(self, t: np.ndarray, span: float | np.ndarray) -> np.ndarray:
-        """The half-width of the windows centred at t.
-
-        A window that an end cuts short has several times the variance of a whole one, so the best
-        bandwidth there is nearly twice as large. An adaptive window makes up part of what it loses.
-        """
-        lost = np.maximum(span - np.minimum(t, 1 - t), 0)
-        return span + (EDGE_WIDENING if self.widens else 0.0) * lost
 
     def grid(self, size: int, *, skip_gaps: bool) -> tuple[Grid, np.ndarray, np.ndarray]:
         """A grid of `size` points with both ends, its positions t, and its trapezoid weights.

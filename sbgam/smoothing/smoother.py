@@ -14,7 +14,6 @@ Tables are banded. Their shape is (window, bin): `index` names the grid point of
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -32,7 +31,8 @@ def wrap(distance: np.ndarray, period: float) -> np.ndarray:
     return distance - period * np.round(distance / period)
 
 
-class Band(NamedTuple):
+@dataclass(frozen=True)
+class Band:
     index: np.ndarray
     weights: np.ndarray
     distance: np.ndarray  # x − g
@@ -51,7 +51,7 @@ class Windows:
 
     def reach(self, x: np.ndarray) -> Band:
         grid, positions, size = self.grid, self.positions, len(self.grid)
-        t, half = self.ruler.position(x), self.ruler.half_widths(positions, self.span)
+        t, half = self.ruler.position(x), self.span
         if grid.period is None:
             first = np.searchsorted(positions + half, t, side="right")
             count = max(int((np.searchsorted(positions - half, t) - first).max()), 1)
@@ -63,8 +63,8 @@ class Windows:
             index = (first + np.arange(count)[:, None]) % size
             gap = wrap(t - positions[index], 1)
             distance = gap * grid.period
-        gap /= half[index]
-        weights = self.kernel(gap) * (self.trapezoid / half)[index] * (np.abs(gap) < _EDGE)
+        gap /= half
+        weights = self.kernel(gap) * self.trapezoid[index] * (np.abs(gap) < _EDGE)
         weights = weights / np.maximum(weights.sum(axis=0), _TINY)
         return Band(index, weights, distance * (weights > 0))
 
@@ -93,8 +93,8 @@ class Smoother:
     ) -> "Smoother":
         band, grid, length = windows.reach(x), windows.grid, windows.ruler.length
         cells, mass = band.index.ravel(), band.weights * mass
-        square = np.bincount(cells, (mass * (band.distance / length) ** 2).ravel(), len(grid))
-        square = square / np.maximum(np.bincount(cells, mass.ravel(), len(grid)), _TINY)
+        total = np.bincount(cells, (mass * (band.distance / length) ** 2).ravel(), len(grid))
+        square = total / np.maximum(np.bincount(cells, mass.ravel(), len(grid)), _TINY)
         spacing = np.concatenate([[np.inf], np.diff(grid.points), [np.inf]])
         # An Epanechnikov window over evenly spread data has half-width √5 times this root.
         width = np.maximum(length * np.sqrt(5 * square), np.minimum(spacing[:-1], spacing[1:]))

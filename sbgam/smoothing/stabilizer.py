@@ -12,8 +12,6 @@ import numpy as np
 
 from sbgam.smoothing.smoother import Smoother
 
-STRENGTH = 1.0
-
 
 def roughness(smoother: Smoother) -> np.ndarray:
     """The penalty's matrix in θ, for observations of unit weight."""
@@ -38,7 +36,7 @@ def roughness(smoother: Smoother) -> np.ndarray:
 
     spacing = 1 / size if grid.period is not None else np.diff(smoother.positions)
     # Across a gap, `far` is extrapolated a long way, and that leverage must not count in full.
-    weight = STRENGTH * min(smoother.span, 1) / spacing / (1 + shift**2) ** smoother.degree
+    weight = min(smoother.span, 1) / spacing / (1 + shift**2) ** smoother.degree
     pieces = weight[:, None, None] * (difference.transpose(0, 2, 1) @ mean_square @ difference)
     place = np.hstack([point[:, None] * order + np.arange(order) for point in (near, far)])
     cells = place[:, :, None] * smoother.size + place[:, None, :]

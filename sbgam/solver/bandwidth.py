@@ -14,103 +14,120 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbgam.solver.ladder import RUNG, Ladder
+from sbgam.solver.ladder import RESOLUTIONS, Ladder
 from sbgam.solver.linearize import Linearization, linearize
 from sbgam.solver.problem import Problem
 from sbgam.solver.reference_curve import reference
 from sbgam.solver.space import MAX_GRID_POINTS, Space
-from sbgam.solver.terms import LINE_SPAN, Term, group
+from sbgam.solver.terms import LINE_SPAN, POINTS_PER_SPAN, Term, group
 from sbgam.solver.windows import least_span
 
-INFL = 1.0
-_COARSE, _FINE = 64, 320  # groups of bins to smooth; the second only for very wiggly curves
 _MAX_ROUNDS = 8
+_SETTLED = 0.04  # the relative change in every term's degrees of freedom at which rounds stop
 
 
-class _Choice(NamedTuple):
-    span: float
-    edf: float
+def _null_pearson(problem: Problem) -> float:
+    return problem.information * problem.unit**2
 
 
-def _choose(
-    ladder: Ladder, problem: Problem, state: Linearization, j: int, other_edf: float
-) -> _Choice:
-    data = ladder.partial(state, j)
-    # The dispersion is estimated whatever the family, so overdispersion widens the windows.
-    df = None if problem.binary else max(problem.nobs - other_edf - 1, 1.0)
-    best = reference(ladder, data, state.pearson, df, INFL)
-    return _Choice(ladder.nearest_span(data, best.curve), best.edf)
+class _Seeker:
+    """The search for one term's span. It takes on finer ladders as the curve shows more detail."""
 
+    def __init__(self, problem: Problem, j: int, stabilize: bool) -> None:
+        self.problem, self.j, self.term = problem, j, problem.terms[j]
+        self.floor = span_floor(self.term, problem, stabilize)
+        self.ladders = [Ladder(self.term, problem.degree, RESOLUTIONS[0], self.floor)]
+        self.span, self.edf, self.cramped = LINE_SPAN, float(problem.degree), False
 
-def _hides_detail(term: Term, problem: Problem, state: Linearization, j: int) -> bool:
-    """Whether the residuals vary from one fine group to the next by far more than noise."""
-    groups = group(term.positions, _FINE)
-    weight = np.bincount(groups, state.products.own[j])
-    score = np.bincount(groups, state.score.bins[j][:, 0])
-    count, n = len(weight), problem.nobs
-    between = score**2 @ (1 / np.maximum(weight, 1e-300))
-    if n < 1.25 * count:  # about a row a group: compare neighbours instead
-        residual = score / np.sqrt(np.maximum(weight, 1e-300))
-        return bool(residual[1:] @ residual[:-1] > 4 * between / np.sqrt(count))
-    noise = max(state.pearson - between, 0) / (n - count)
-    return bool(between / count > noise * (1 + 4 * np.sqrt(2 / count + 2 / (n - count))))
+    def refine(self) -> bool:
+        level = len(self.ladders)
+        if level == len(RESOLUTIONS) or not self.ladders[-1].limited:
+            return False
+        self.ladders.append(Ladder(self.term, self.problem.degree, RESOLUTIONS[level], self.floor))
+        return True
+
+    def choose(self, state: Linearization, other_edf: float) -> None:
+        problem = self.problem
+        # The dispersion is estimated whatever the family, so overdispersion widens the windows.
+        df = None if problem.binary else max(problem.nobs - other_edf - 1, 1.0)
+        pearson = min(state.pearson, _null_pearson(problem))
+        finest, reach = self.ladders[-1], 2 * (problem.model.radius or np.inf)
+        data = finest.partial(state, self.j, reach)
+        curves, self.edf = reference(finest, data, pearson, df)
+        spans = finest.nearest_spans(data, curves)
+        for ladder, finer in zip(self.ladders[-2::-1], self.ladders[:0:-1], strict=True):
+            if (wider := spans == finer.spans[-1]).any():
+                pooled = np.array([ladder.pool(curve[finest.groups]) for curve in curves[wider]])
+                spans[wider] = ladder.nearest_spans(ladder.partial(state, self.j, reach), pooled)
+        span = spans[0] if spans[0] == spans[1] else np.sqrt(np.minimum(spans, 1).prod())
+        self.cramped = self.ladders[-1].cramps(span)
+        self.span = float(f"{span:.3g}") if span > 1.01 * self.floor else 1.01 * self.floor
+        if self.cramped and self.refine():
+            self.choose(state, other_edf)
+
+    def misses_detail(self, state: Linearization) -> bool:
+        """Whether the residuals of neighbouring fine groups agree far more than noise would."""
+        groups = group(self.term.positions, RESOLUTIONS[-1])
+        weight = np.bincount(groups, state.products.own[self.j])
+        scaled = np.bincount(groups, state.score.bins[self.j][:, 0]) / np.sqrt(weight + 1e-300)
+        return bool(scaled[1:] @ scaled[:-1] > 3.5 * (scaled @ scaled) / np.sqrt(len(weight)))
 
 
 class Search(NamedTuple):
     space: Space
     vector: np.ndarray  # a good start for the outer iteration
+    cramped: list[Term]  # whose curves ask for a smaller span than the search can reach
 
 
 def search(problem: Problem, stabilize: bool, report: Callable[[str], None]) -> Search:
     """Choose the spans that the formula leaves open."""
-    terms = problem.terms
-    floors = [span_floor(term, problem, stabilize) for term in terms]
-    ladders = {
-        j: Ladder(term, problem.degree, _COARSE, floors[j])
-        for j, term in enumerate(terms)
+    spans = [term.given_span or LINE_SPAN for term in problem.terms]
+    seekers = [
+        _Seeker(problem, j, stabilize)
+        for j, term in enumerate(problem.terms)
         if term.given_span is None
-    }
-    choices = [
-        _Choice(term.given_span or LINE_SPAN, problem.degree + 0.75 / (term.given_span or np.inf))
-        for term in terms
     ]
-    state = lines = linearize(problem, problem.line_predictor(problem.glm_fit))
+    edf = problem.design.linear_count + sum(problem.degree + 0.75 / span for span in spans)
+    state = linearize(problem, problem.line_predictor(problem.glm_fit))
+    if not state.pearson < 2 * _null_pearson(problem):
+        # A straight line through a long tail has given some rows absurd means.
+        state = linearize(problem, problem.line_predictor(problem.constant_fit))
+    ceiling = state.loss
+    # Where straight lines fit exactly, the residuals are rounding error and must not be smoothed.
+    exact = state.pearson < 1e-20 * _null_pearson(problem) and problem.degree > 0
+    seekers = [seeker for seeker in seekers if seeker.term.periodic or not exact]
     for round_ in range(_MAX_ROUNDS):
         report(f"bandwidths, round {round_ + 1}")
-        before, choices = choices, list(choices)
-        total = problem.design.linear_count + sum(choice.edf for choice in before)
-        for j, ladder in ladders.items():
-            choices[j] = _choose(ladder, problem, state, j, total - before[j].edf)
-            pressed = choices[j].span < RUNG**1.5 * ladder.spans[-1]
-            refinable = ladder.limited and ladder.resolution == _COARSE
-            if refinable and (pressed or (round_ and _hides_detail(terms[j], problem, state, j))):
-                ladders[j] = Ladder(terms[j], problem.degree, _FINE, floors[j])
-                choices[j] = _choose(ladders[j], problem, state, j, total - before[j].edf)
-            total += choices[j].edf - before[j].edf
-        space = Space.at(problem, [choice.span for choice in choices])
+        before, settled = [seeker.edf for seeker in seekers], round_ > 0
+        for seeker, old in zip(seekers, before, strict=True):
+            if round_ and seeker.misses_detail(state) and seeker.refine():
+                settled = False
+            seeker.choose(state, edf - old)
+            spans[seeker.j] = seeker.span
+            settled &= abs(seeker.edf - old) < _SETTLED * (old + 2)
+        edf += sum(seeker.edf for seeker in seekers) - sum(before)
+        space = Space.at(problem, spans)
         vector = state.solve(space)
-        moves = [
-            abs(new.edf - old.edf) / (old.edf + 2) for new, old in zip(choices, before, strict=True)
-        ]
-        if (round_ and max(moves) < 0.04) or round_ == _MAX_ROUNDS - 1:
+        if settled or round_ == _MAX_ROUNDS - 1:
             break
-        state = _advance(problem, state, space, vector, lines.loss)
-    return Search(Space(problem, space.smoothers, stabilize), vector)
+        state = _advance(problem, state, space, vector, ceiling)
+    cramped = [seeker.term for seeker in seekers if seeker.cramped]
+    return Search(Space(problem, space.smoothers, stabilize), vector, cramped)
 
 
 def span_floor(term: Term, problem: Problem, stabilize: bool) -> float:
     """The least span to try, given the grid and, without the stabiliser, the gaps in the data."""
     points = term.options.gridsize or max(MAX_GRID_POINTS // len(problem.terms), 41)
-    floor = (1.5 if term.options.gridsize else 4.01) / (points - 1)
+    floor = (1.5 if term.options.gridsize else POINTS_PER_SPAN + 0.01) / (points - 1)
     return floor if stabilize else max(floor, 1.1 * least_span(term, problem.degree))
 
 
 def _advance(
     problem: Problem, state: Linearization, space: Space, vector: np.ndarray, ceiling: float
 ) -> Linearization:
-    """Move to the new fit, or part of the way if it would be worse than straight lines."""
+    """Move to the new fit, or part of the way if its loss would be above `ceiling`."""
     predictor = space.predictor(vector)
-    slack = 1e-6 * problem.information * problem.unit**2
+    slack = 1e-6 * _null_pearson(problem)
     for _ in range(8):
         trial = linearize(problem, predictor)
         if trial.finite and trial.loss <= ceiling + slack:

@@ -10,7 +10,7 @@ from sbgam.solver.bandwidth import search
 from sbgam.solver.newton import History, maximize
 from sbgam.solver.problem import Problem
 from sbgam.solver.space import Space, refuse_oversize
-from sbgam.solver.terms import LINE_SPAN
+from sbgam.solver.terms import LINE_SPAN, Term
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Estimate:
     failure: str | None
     integration_error: float
     empty_windows: list[str]
+    cramped: list[Term]  # whose curves ask for a smaller span than the search can reach
 
 
 def estimate(
@@ -44,9 +45,9 @@ def estimate(
     given = [term.given_span or LINE_SPAN for term in problem.terms]
     refuse_oversize(problem, given)
     empty = _check_windows(problem, settings.stabilize)
-    start = None
+    start, cramped = None, list[Term]()
     if spans is None and any(term.given_span is None for term in problem.terms):
-        space, start = search(problem, settings.stabilize, settings.report)
+        space, start, cramped = search(problem, settings.stabilize, settings.report)
     else:
         space = Space.at(problem, given if spans is None else spans, settings.stabilize)
 
@@ -57,7 +58,9 @@ def estimate(
     top = maximize(space, start, tol=settings.tol, maxiter=settings.maxiter, report=settings.report)
     if top.runaway is not None:
         _refuse_runaway(space, top.runaway)
-    return Estimate(space, top.vector, top.history, top.failure, top.integration_error, empty)
+    return Estimate(
+        space, top.vector, top.history, top.failure, top.integration_error, empty, cramped
+    )
 
 
 def _check_windows(problem: Problem, stabilize: bool) -> list[str]:

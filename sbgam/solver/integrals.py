@@ -108,7 +108,8 @@ class _ByBin:
 
     def __add__(self, other: "_ByBin") -> "_ByBin":
         a, b = self.derivatives, other.derivatives
-        return _ByBin({k: a.get(k, 0) + b.get(k, 0) for k in a | b}, self.split + other.split)
+        both = {order: a[order] + b[order] for order in a if order in b}
+        return _ByBin(a | b | both, self.split + other.split)
 
 
 @dataclass(frozen=True)
@@ -285,6 +286,7 @@ class Integrals:
     objective: float
     uncertainty: float  # of the objective, from rounding and integration
     error: float  # left by rows that missed the tolerance, as a share of the predictor's unit
+    rounding: float  # the size of step, in that unit, whose gain is lost in rounding
     gradient: np.ndarray
     weights: list[np.ndarray]  # for each term, the banded table of K·E[−q₂ | g]
     products: Products | None  # with each row's mean of −q₂ as its weight
@@ -339,12 +341,16 @@ def integrate(space: Space, vector: np.ndarray, tolerance: float, *, pairs: bool
             )
 
     penalty = space.penalty_gradient(vector)
+    # The penalty is zero on a steep straight line only by cancellation.
+    blocks = zip(space.penalties, [space.linear, *space.curves], strict=True)
+    rounding = 1e-15 * sum(np.diag(matrix) @ vector[part] ** 2 for matrix, part in blocks)
     error = sums.error / (problem.information * unit)
     inexact = 0.0 if problem.model.quadratic else tolerance + 10 * error
     return Integrals(
         -sums.loss - vector @ penalty / 2,
-        1e-14 * sums.magnitude + (inexact + 1e-12) * problem.information * unit**2,
+        1e-14 * sums.magnitude + rounding + (inexact + 1e-12) * problem.information * unit**2,
         error,
+        np.sqrt(rounding / problem.information) / unit,
         space.join(sums.linear, scores) - penalty,
         weights,
         sums.products,

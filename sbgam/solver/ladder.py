@@ -4,7 +4,6 @@ The term's bins are pooled into groups of equal width on its scale t, so the cos
 on n. A `Partial` holds all that is needed of the data.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +12,10 @@ from sbgam.smoothing.smoother import wrap
 from sbgam.solver.linearize import Linearization
 from sbgam.solver.terms import LINE_SPAN, Term, group
 
-RUNG = 1.25  # the ratio of neighbouring spans
+RESOLUTIONS = (64, 192, 576)  # numbers of groups; the later ones only for very wiggly curves
+_RUNG = 1.25  # the ratio of neighbouring spans
 _GROUPS_PER_SPAN = 2.5
-_WIDEST = 1.0  # short of the straight line
+_FINE_RUNGS = 9  # a finer ladder reaches back into the one before it, and no further
 
 
 class Partial(NamedTuple):
@@ -30,74 +30,78 @@ class Partial(NamedTuple):
         """The weight times the mean partial working residual."""
         return self.weight * self.current + self.score
 
-    def gain(self, curve: np.ndarray) -> float:
-        """How far the weighted residual sum of squares falls if the curve becomes `curve`."""
-        move = curve - self.current
-        return float(2 * move @ self.score - move**2 @ self.weight)
-
 
 class Ladder:
     def __init__(self, term: Term, degree: int, resolution: int, floor: float) -> None:
         self.term, self.degree, self.resolution = term, degree, resolution
         self.groups = group(term.positions, resolution)
-        self.x = self._mean(term.standardize(term.bins.values), term.bins.mass)
-        self.t = self._mean(term.positions, term.bins.mass)
+        self.mass = np.bincount(self.groups, term.bins.mass)
+        self.x = self.pool(term.standardize(term.bins.values))
+        self.t = self.pool(term.positions)
         self.distance, gap = self.x - self.x[:, None], self.t - self.t[:, None]
         if term.periodic:
             self.distance = gap = wrap(gap, 1)
-        # Below the usual distance between neighbours, a smaller span changes nothing.
-        least = max(floor, _GROUPS_PER_SPAN / resolution, float(np.median(np.diff(term.positions))))
-        self.limited = least == _GROUPS_PER_SPAN / resolution
-        top = max(0.5 if term.periodic else _WIDEST, least)
-        self.spans = top / RUNG ** np.arange(int(np.log(top / least) / np.log(RUNG) + 1e-9) + 1)
-        if not term.periodic:
-            self.spans = np.concatenate([[LINE_SPAN], self.spans])
-        self.half = half = term.ruler.half_widths(self.t[:, None], self.spans)
-        self.kernels = term.kernel(gap[:, :, None] / half[:, None, :])  # (centre, group, span)
 
-    def _mean(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        # Once windows no longer reach the neighbouring value, a smaller span changes nothing.
+        reach = float(np.median(np.diff(term.positions))) / (2 if term.averaged(degree) else 1)
+        least = max(floor, reach, _GROUPS_PER_SPAN / resolution)
+        self.limited = least == _GROUPS_PER_SPAN / resolution
+        count = int(np.log(max((0.5 if term.periodic else 1.0) / least, 1)) / np.log(_RUNG)) + 1
+        first = resolution == RESOLUTIONS[0]
+        self.spans = least * _RUNG ** np.arange(count if first else _FINE_RUNGS)
+        if first and not term.periodic:
+            self.spans = np.append(self.spans, LINE_SPAN)
+        self.kernels = term.kernel(gap[:, :, None] / self.spans)  # (centre, group, span)
+        self.extents = np.diff(np.concatenate([[0], (self.t[1:] + self.t[:-1]) / 2, [1]]))
+
+    def pool(self, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Each group's mean of values that are given by bin."""
+        weights = self.term.bins.mass if weights is None else weights
         total = np.bincount(self.groups, weights)
         return np.bincount(self.groups, weights * values) / np.maximum(total, 1e-300)
 
-    def partial(self, state: Linearization, j: int) -> Partial:
+    def partial(self, state: Linearization, j: int, reach: float) -> Partial:
+        """The linearisation holds within about `reach`, so no group may ask to move further."""
         own = state.products.own[j]
         score = np.bincount(self.groups, state.score.bins[j][:, 0])
-        return Partial(np.bincount(self.groups, own), score, self._mean(state.at.levels[j], own))
+        weight = np.maximum(np.bincount(self.groups, own), np.abs(score) / reach)
+        return Partial(weight, score, self.pool(state.at.levels[j], own))
 
     def fits(self, data: Partial) -> np.ndarray:
-        """The local fit at each group, with a row per span."""
+        """The fitted curve at each group, with a column per span."""
         columns = np.empty((len(self.t), 5, len(self.t)))
         columns[:, 0], columns[:, 1] = data.weight, data.response
         np.multiply(columns[:, :2], self.distance[:, None], out=columns[:, 2:4])
         np.multiply(columns[:, 2], self.distance, out=columns[:, 4])
-        s0, t0, s1, t1, s2 = (columns @ self.kernels).transpose(1, 2, 0)
-        lean = s1 / (s2 * (1 + 1e-10) + 1e-300) if self.degree else 0.0
+        s0, t0, s1, t1, s2 = (columns @ self.kernels).transpose(1, 0, 2)
+        s2 = s2 * (1 + 1e-10) + 1e-300
+        lean = s1 / s2 if self.degree else 0.0
         spread = s0 - lean * s1
-        levels = np.where(
-            spread > 1e-12 * data.weight.sum(), (t0 - lean * t1) / spread, data.current
-        )
+        usable = spread > 1e-12 * data.weight.sum()
+        levels = np.where(usable, (t0 - lean * t1) / spread, data.current[:, None])
         if not self.term.averaged(self.degree):
             return levels
-        slopes = (t1 - levels * s1) / (s2 * (1 + 1e-10) + 1e-300)
-        total = np.einsum("cgs,sc->sg", self.shares, levels)
-        return total + np.einsum("cgs,sc->sg", self.leaning, slopes)
+        # The kernel is symmetric, so the same table gives the windows that reach each group.
+        lines = self.distance[:, :, None] * ((levels * s1 - t1) / s2) + levels
+        return self.extents @ (self.kernels * lines) / (self.extents @ self.kernels)
 
-    @cached_property
-    def shares(self) -> np.ndarray:
-        edges = np.concatenate([[0], (self.t[1:] + self.t[:-1]) / 2, [1]])
-        shares = self.kernels * (np.diff(edges)[:, None] / self.half)[:, None, :]
-        return shares / shares.sum(axis=0)
+    def nearest_spans(self, data: Partial, curves: np.ndarray) -> np.ndarray:
+        """For each curve, the span whose fit comes nearest to it."""
+        fits = self.fits(data)
+        # Every row counts alike, except where the predictor hardly moves the mean.
+        weight = np.minimum(self.mass / self.mass.sum(), 10 * data.weight / data.weight.sum())
+        return np.array([self._lowest(weight @ (fits - c[:, None]) ** 2) for c in curves])
 
-    @cached_property
-    def leaning(self) -> np.ndarray:
-        return self.shares * self.distance[:, :, None]
-
-    def nearest_span(self, data: Partial, curve: np.ndarray) -> float:
-        """The span whose fit comes nearest to `curve`, between rungs if that is nearer still."""
-        distance = (self.fits(data) - curve) ** 2 @ data.weight
+    def _lowest(self, distance: np.ndarray) -> float:
+        """The best rung, or the bottom of the parabola through it and its neighbours."""
         best = int(np.argmin(distance))
         span = self.spans[best]
-        if 0 < best < len(distance) - 1 and self.spans[best - 1] < LINE_SPAN:
-            wider, middle, narrower = distance[best - 1 : best + 2]
-            span *= RUNG ** ((narrower - wider) / (2 * (wider - 2 * middle + narrower)))
-        return max(float(f"{span:.3g}"), self.spans[-1])
+        if 0 < best < len(distance) - 1 and self.spans[best + 1] < LINE_SPAN:
+            narrower, middle, wider = distance[best - 1 : best + 2]
+            span *= _RUNG ** ((narrower - wider) / (2 * (wider - 2 * middle + narrower)))
+        return float(span)
+
+    def cramps(self, span: float) -> bool:
+        """Whether the groups are too coarse to say that no smaller span than this is better."""
+        margin = 1.01 if self.resolution == RESOLUTIONS[-1] else _RUNG**2
+        return self.limited and span < margin * self.spans[0]

@@ -59,7 +59,7 @@ def refuse_collinear(gram: np.ndarray, names: Sequence[str]) -> None:
                 "estimated. Remove it from the formula."
             )
         size = np.abs(Cholesky(gram[:k, :k]).solve(gram[:k, k])) * np.sqrt(np.diag(gram)[:k])
-        others = [names[m] for m in np.flatnonzero(size > 1e-4 * size.max())]
+        others = [names[m] for m in range(k) if size[m] > 1e-4 * size.max()]
         listed = ", ".join(others[:6]) + (", ..." if len(others) > 6 else "")
         raise ValueError(
             f"{name} is collinear with {listed}, so their effects cannot be told apart. "
@@ -121,6 +121,7 @@ def fit_glm(
             "Check the response and the offset, or use another link."
         )
     ridge = np.zeros(len(beta)) if ridge is None else ridge
+    previous = np.inf
     for _ in range(_MAX_STEPS):
         gradient = sums.score - ridge * beta
         step = Cholesky(sums.information + np.diag(ridge)).solve(gradient)
@@ -128,8 +129,10 @@ def fit_glm(
             return GLMFit(beta + step, rows.total(_sums, model, columns, beta + step), None)
         if np.abs(step).max(initial=0) <= tolerance:
             break
-        if gradient @ step < negligible:
+        # Steps towards a finite maximum shrink fast; those of a runaway keep their length.
+        if gradient @ step < negligible and np.abs(step).max() > previous / 2:
             return GLMFit(beta, sums, step)
+        previous = np.abs(step).max()
         before = sums.loss + ridge @ beta**2 / 2
         for size in 0.5 ** np.arange(20):
             trial = beta + size * step

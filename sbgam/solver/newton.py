@@ -23,6 +23,7 @@ _INNER_TOLERANCE = 1e-6
 _ROUNDING_LEVEL = 1e-6  # a change below this that has stopped falling is rounding error
 _SMALL_STEP = 0.02  # over a step this small the curvature is constant enough for a secant
 _MAX_HALVINGS = 24
+_CRAWL = 1e-3  # several steps in a row cut to this share are getting nowhere
 
 
 @dataclass
@@ -57,7 +58,7 @@ def _observed(space: Space, state: Integrals) -> Backfitter:
     tables = []
     for smoother, weights in zip(space.smoothers, state.weights, strict=True):
         total = weights.sum(axis=0)
-        usable = (total > 0) & (weights.min(axis=0) >= -1e-3 * total)
+        usable = np.abs(total) > 1e-3 * np.abs(weights).sum(axis=0)
         tables.append(smoother.dense(np.where(usable, weights / total, smoother.weights)))
     cross = state.products.gram(space.problem.terms, tables, tables, diagonal=False)
     return Backfitter(space.complete(cross, state.weights), [space.linear, *space.curves], 1e-10)
@@ -95,6 +96,82 @@ def _feasible_start(
     raise ValueError("The constant model lies outside the link's domain. Use another link.")
 
 
+class _Ascent:
+    """The state of the iteration: where it stands, and what it knows of the curvature there."""
+
+    def __init__(self, space: Space, start: np.ndarray, tol: float) -> None:
+        self.space, self.problem = space, space.problem
+        self.accuracy, self.final_accuracy = 1e-5, float(np.clip(10 * tol, 1e-12, 1e-5))
+        self.vector, self.state = _feasible_start(space, start, self.accuracy)
+        self.solver: Backfitter | None = None
+        self.secants: list[tuple[np.ndarray, np.ndarray]] = []
+        self.at_edge = False  # whether the last step was cut short by the link's domain
+
+    def direction(self) -> Solution:
+        try:
+            if self.solver is None or self.state.products is not None:
+                self.solver = _observed(self.space, self.state)
+            return _direction(self.solver, self.state.gradient, self.secants)
+        except IndefiniteError:
+            self.solver = _expected(self.space, self.vector)
+            return _direction(self.solver, self.state.gradient, self.secants)
+
+    def advance(self, step: np.ndarray, change: float, refresh: bool) -> float:
+        """Take as much of `step` as improves the objective, and return that share."""
+        state, earlier, final = self.state, self.accuracy, self.final_accuracy
+        gain = max(state.gradient @ step, 0.0)
+        self.accuracy = float(np.clip(0.003 * change**2, final, max(earlier, final)))
+        for size in 0.5 ** np.arange(_MAX_HALVINGS):
+            trial = integrate(self.space, self.vector + size * step, self.accuracy, pairs=refresh)
+            self.at_edge = not trial.finite or (self.at_edge and size < 1)
+            least = state.objective + 1e-4 * size * gain - state.uncertainty
+            if trial.finite and trial.objective + min(trial.uncertainty, gain) >= least:
+                break
+        else:
+            return 0.0
+        fall = state.gradient - trial.gradient
+        # Over a step below the earlier integration error, the fall would be mostly that error.
+        measured = change > earlier or self.accuracy == earlier
+        if size * change > _SMALL_STEP:
+            self.secants = []
+        elif measured and fall @ step > 0.01 * size * gain:
+            self.secants = [*self.secants[-7:], (size * step, fall)]
+        self.vector, self.state = self.vector + size * step, trial
+        return float(size)
+
+    def iterate(
+        self, history: History, tol: float, maxiter: int, report: Callable[[str], None]
+    ) -> tuple[str | None, np.ndarray]:
+        """Why the iteration failed, if it did, and its last step."""
+        problem, step = self.problem, np.zeros(self.space.size)
+        # The matrix is kept once steps are smaller than its own error.
+        settled = 1e-4 if keeps_rows(problem.nobs, len(problem.terms)) else 1e-2
+        for iteration in range(maxiter):
+            report(f"outer step {iteration + 1}")
+            try:
+                inner = self.direction()
+            except IndefiniteError:
+                return "the data carry no information on part of the model", step
+            step, state = inner.step, self.state
+            gain = max(state.gradient @ step, 0.0)
+            change = np.sqrt(gain / problem.information) / problem.unit
+
+            stalled = iteration > 1 and history.change[-2] / 4 < change
+            stalled &= change < max(_ROUNDING_LEVEL, state.error, state.rounding)
+            if (change < tol and self.accuracy == self.final_accuracy) or stalled:
+                self.vector = self.vector + step
+                history.record((state.objective + gain / 2) / problem.nobs, change, 1, inner)
+                return None, step
+
+            refresh = (change > settled and not problem.model.quadratic) or iteration > 8
+            size = self.advance(step, change, refresh)
+            if size:
+                history.record(self.state.objective / problem.nobs, change, size, inner)
+            if not size or (iteration > 4 and max(history.step_size[-4:]) < _CRAWL):
+                return "no step improved the smoothed quasilikelihood", step
+        return f"it reached the limit of {maxiter} outer steps; raise maxiter", step
+
+
 def maximize(
     space: Space,
     start: np.ndarray,
@@ -103,66 +180,20 @@ def maximize(
     maxiter: int,
     report: Callable[[str], None] = lambda stage: None,
 ) -> Maximum:
-    problem = space.problem
-    scale = problem.information * problem.unit**2
-    final_accuracy = float(np.clip(10 * tol, 1e-12, 1e-5))
-    # The matrix is kept once steps are smaller than its own error.
-    settled = 1e-4 if keeps_rows(problem.nobs, len(problem.terms)) else 1e-2
-    accuracy = 1e-5
-    vector, state = _feasible_start(space, start, accuracy)
-    history = History()
-    secants: list[tuple[np.ndarray, np.ndarray]] = []
-    failure: str | None = f"it reached the limit of {maxiter} outer steps; raise maxiter"
-    runaway, solver, at_edge = None, None, False
-
-    for iteration in range(maxiter):
-        report(f"outer step {iteration + 1}")
-        try:
-            if solver is None or state.products is not None:
-                solver = _observed(space, state)
-            inner = _direction(solver, state.gradient, secants)
-        except IndefiniteError:
-            solver = _expected(space, vector)
-            inner = _direction(solver, state.gradient, secants)
-        step = inner.step
-        gain = max(state.gradient @ step, 0.0)
-        change = np.sqrt(gain / scale)
-
-        stalled = iteration > 1 and history.change[-2] / 4 < change
-        stalled &= change < max(_ROUNDING_LEVEL, state.error)
-        if (change < tol and accuracy == final_accuracy) or stalled:
-            movement = np.abs(step) / (problem.unit + np.abs(vector))
-            if not space.stabilize and movement.max(initial=0) > 1e-3:
-                runaway = int(np.argmax(np.abs(step)))
-            vector, failure = vector + step, None
-            history.record((state.objective + gain / 2) / problem.nobs, change, 1, inner)
-            break
-
-        accuracy = float(np.clip(0.003 * change**2, final_accuracy, max(accuracy, final_accuracy)))
-        refresh = (change > settled or stalled) and not problem.model.quadratic
-        refresh |= iteration > 8
-        for size in 0.5 ** np.arange(_MAX_HALVINGS):
-            trial = integrate(space, vector + size * step, accuracy, pairs=refresh)
-            at_edge = not trial.finite or (at_edge and size < 1)
-            least = state.objective + 1e-4 * size * gain - state.uncertainty
-            if trial.finite and trial.objective + min(trial.uncertainty, gain) >= least:
-                break
-        else:
-            failure = "no step improved the smoothed quasilikelihood"
-            break
-        fall = state.gradient - trial.gradient
-        if size * change > _SMALL_STEP:
-            secants = []
-        elif fall @ step > 0.01 * size * gain:
-            secants = [*secants[-7:], (size * step, fall)]
-        vector, state = vector + size * step, trial
-        history.record(state.objective / problem.nobs, change, size, inner)
-
-    if failure and at_edge and problem.model.radius is None:
+    problem, history, ascent = space.problem, History(), _Ascent(space, start, tol)
+    failure, step = ascent.iterate(history, tol, maxiter, report)
+    vector, runaway = ascent.vector, None
+    if not space.stabilize:
+        # On the way to infinity the objective flattens while the steps stay long.
+        if not failure and (np.abs(step) > 1e-3 * (problem.unit + np.abs(vector))).any():
+            runaway = int(np.argmax(np.abs(step)))
+        elif failure and problem.model.radius and np.abs(vector - start).max() > 20:
+            runaway = int(np.argmax(np.abs(vector - start)))
+    if failure and ascent.at_edge and problem.model.radius is None:
         failure = (
             f"the maximum lies on the edge of the {type(problem.model.link).__name__} link's "
             "domain; use a link without one, such as the log or the logit"
         )
     if space.smoothers:
-        vector = space.recentre(vector, space.norming(state.weights))
-    return Maximum(vector, history, failure, runaway, state.error)
+        vector = space.recentre(vector, space.norming(ascent.state.weights))
+    return Maximum(vector, history, failure, runaway, ascent.state.error)

@@ -18,7 +18,7 @@ from sbgam.solver.lines import (
     refuse_collinear,
 )
 from sbgam.solver.matrices import Cholesky
-from sbgam.solver.quasilikelihood import Quasilikelihood
+from sbgam.solver.quasilikelihood import Quasilikelihood, link_name
 from sbgam.solver.rows import Rows
 from sbgam.solver.survey import Survey, covariate, describe_terms, row_weights, survey
 from sbgam.solver.terms import Chunk, Predictor, Term
@@ -105,6 +105,9 @@ def prepare(
     totals = survey(samples, spec.smooths)
     if fault := model.response_problem(float(totals.y_range.low), float(totals.y_range.high)):
         raise ValueError(f"The response {spec.response} {fault}.")
+    size = max(-totals.y_range.low, totals.y_range.high)
+    if size and not 1e-140 < size < 1e140:  # its squares must be representable
+        raise ValueError(f"The response {spec.response} has values of size {size:g}. Rescale it.")
     terms = describe_terms(samples, spec.smooths, totals, kernel)
 
     low, high = totals.linear_range.low, totals.linear_range.high
@@ -148,9 +151,8 @@ def _encode(sample: Sample, terms: Sequence[Term], centre: np.ndarray, spread: n
 
 def _multipliers(chunk: Chunk, terms: Sequence[Term], which: Sequence[int]) -> list[np.ndarray]:
     """What multiplies each of these curves, scaled to be of size one."""
-    by = chunk.sample.covariates.by
-    ones = np.ones(len(chunk))
-    return [ones * (1 if by[j] is None else by[j]) / np.sqrt(terms[j].square) for j in which]
+    by = [np.ones(len(chunk)) if z is None else z for z in chunk.sample.covariates.by]
+    return [by[j] / np.sqrt(terms[j].square) for j in which]
 
 
 def _add_carriers(chunk: Chunk, terms: Sequence[Term], carriers: Sequence[int]) -> Chunk:
@@ -202,6 +204,8 @@ def _fit_constant(rows: Rows, model: Quasilikelihood, totals: Survey) -> tuple[G
     """The model with a constant alone, and the unit that it sets."""
     mean, offsets = totals.y_sum / totals.weight, totals.offset_range
     level = model.link(np.array([mean]))
+    if link_name(model.link) == "Log" and mean > 0:
+        level = np.log([mean])  # the link's own method stops at 2e-16
     if not (np.isfinite(level[0]) and np.isclose(model.mean(level)[0], mean, atol=0)):
         # A Gaussian response may have a mean that its link cannot reach.
         level = model.link(np.array([max(-totals.y_range.low, totals.y_range.high) / 10]))
@@ -245,7 +249,7 @@ def _fit_lines(
     )
     floor, ceiling = model.mean_range
     can_separate = model.radius is not None or model.binomial
-    can_separate &= totals.y_range.low <= floor or totals.y_range.high >= ceiling
+    can_separate &= bool(totals.y_range.low <= floor or totals.y_range.high >= ceiling)
     dispersion = min(problem.observation * unit**2, 1.0 if model.known_scale else np.inf)
     owners = np.array(design.owners)
     while True:

@@ -101,7 +101,11 @@ class Quasilikelihood:
         if self.binomial:
             mu = np.clip(mu, 1e-300, 1 - _EPS / 2)
             return 2 * (special.rel_entr(y, mu) + special.rel_entr(1 - y, 1 - mu))
-        return self.family.resid_dev(y, mu) ** 2
+        return self.family.resid_dev(y, self._off_zero(mu)) ** 2
+
+    def _off_zero(self, mu: np.ndarray) -> np.ndarray:
+        """A positive mean may have underflowed."""
+        return np.maximum(mu, 1e-300) if self.mean_range[0] == 0 else mu
 
     def log_density(
         self, mu: np.ndarray, y: np.ndarray, var_weights: np.ndarray, scale: float
@@ -109,6 +113,7 @@ class Quasilikelihood:
         """Each row's log-likelihood. Binomial weights are trials; counts ignore `scale`."""
         if not self.binomial:
             scale = 1.0 if self.known_scale else scale
+            mu = self._off_zero(mu)
             return self.family.loglike_obs(y, mu, var_weights=var_weights, scale=scale)
         mu = np.clip(mu, 1e-300, 1 - _EPS / 2)
         hits, misses = y * var_weights, (1 - y) * var_weights
@@ -271,7 +276,7 @@ def link_name(link: Any) -> str | None:
     if kind.__module__ != links.__name__:
         return None
     if kind.__name__.islower():
-        kind = kind.__base__
+        kind = kind.__mro__[1]
     if kind is links.Probit and link.dbn.name != "norm":
         return None
     return "Identity" if kind is links.Power and link.power == 1 else kind.__name__

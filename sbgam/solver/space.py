@@ -17,6 +17,8 @@ from sbgam.solver.terms import Predictor
 
 MAX_GRID_POINTS = 4000  # over all terms; the largest matrix then takes about 1 GB
 MAX_TABLE_CELLS = 2**25  # grid points times bins, over all terms
+# The stabiliser, in observations. A Gaussian response cannot run to a limit, and needs less.
+_STRENGTH, _GAUSSIAN_STRENGTH = 1.0, 0.3
 
 
 def refuse_oversize(problem: Problem, spans: Sequence[float]) -> None:
@@ -100,6 +102,7 @@ class Space:
         """The penalty matrix of the linear coefficients, then of each term."""
         problem = self.problem
         ridges = dict(zip(problem.design.lined, problem.ridge[self.linear.stop :], strict=True))
+        strength = _GAUSSIAN_STRENGTH if problem.model.power == 0 else _STRENGTH
         matrices = [np.diag(problem.ridge[self.linear])]
         for j, (term, smoother) in enumerate(zip(problem.terms, self.smoothers, strict=True)):
             if not self.stabilize:
@@ -110,7 +113,7 @@ class Space:
                 diagonal[:, 1] = ridges[j] * (term.ruler.length / smoother.width) ** 2
             # A pilot's curvature may be collinear with a linear term, such as x².
             diagonal[:, 2:] = 1e-4 * problem.observation
-            matrix = problem.observation * roughness(smoother)
+            matrix = strength * problem.observation * roughness(smoother)
             matrices.append(term.square * (matrix + np.diag(diagonal.ravel() / len(diagonal))))
         return matrices
 

@@ -105,7 +105,11 @@ def _tallies(
 
 def _find_bins(rows: Rows, smooths: Sequence[SmoothTerm], found: list[Distinct]) -> list[Bins]:
     bins = {j: Bins.from_distinct(f) for j, f in enumerate(found) if f.complete}
-    cuts = {j: split(*f.values, f.limit // 2) for j, f in enumerate(found) if not f.complete}
+    cuts = {
+        j: split(f.values[0], f.values[1], f.limit // 2)
+        for j, f in enumerate(found)
+        if not f.complete
+    }
     for _ in range(_MAX_REFINEMENTS):
         if not cuts:
             break

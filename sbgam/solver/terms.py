@@ -15,7 +15,7 @@ from sbgam.smoothing.smoother import Smoother, Windows
 
 LINE_SPAN = 1e6  # a kernel this wide is flat, and the local line is one straight line
 PAIR_BINS = 64  # coarse bins per term in the two-way histograms
-_POINTS_PER_SPAN = 4
+POINTS_PER_SPAN = 6
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Term:
 
     def gridsize(self, span: float) -> int:
         least = 21 if self.options.adaptive else 41
-        return self.options.gridsize or max(least, int(_POINTS_PER_SPAN / span + 1.999))
+        return self.options.gridsize or max(least, int(POINTS_PER_SPAN / span + 1.999))
 
     def averaged(self, degree: int) -> bool:
         """Whether the curve is the mean of its local polynomials. Constants would gain nothing."""

@@ -1,0 +1,48 @@
+"""Whether curves separate the two classes of a binary response.
+
+Separation by straight lines is found before the fit. A curve can also enclose one class, and the
+stabiliser then keeps the fit finite, so that only the data or the fitted values show it.
+"""
+
+import numpy as np
+
+from sbgam.inference.goodness import Fitted
+from sbgam.solver.problem import Problem
+from sbgam.solver.survey import Extremes
+from sbgam.solver.terms import Chunk, Term
+
+
+def _by_class(
+    chunk: Chunk, fitted: Fitted, terms: tuple[Term, ...]
+) -> list[tuple[Extremes, list[np.ndarray]]]:
+    """The ranges of the predictor and of each curve, and the rows in each term's bins."""
+    curves = fitted.layout.curves(fitted.vector, chunk.sample.covariates)
+    values = np.array([fitted.predictor(chunk), *curves]) * fitted.model.direction
+    return [
+        (
+            Extremes(
+                values.min(axis=1, where=rows, initial=np.inf),
+                values.max(axis=1, where=rows, initial=-np.inf),
+            ),
+            [chunk.by_bin(j, term, 1.0 * rows) for j, term in enumerate(terms)],
+        )
+        for rows in (chunk.y == 0, chunk.y == 1)
+    ]
+
+
+def _few_runs(failures: np.ndarray, successes: np.ndarray) -> bool:
+    """Whether the classes lie in a few unmixed stretches, where chance would give very many."""
+    mixed = (failures > 0) & (successes > 0)
+    classes = successes[~mixed] > 0
+    changes, count = np.count_nonzero(np.diff(classes)), classes.sum()
+    return bool(mixed.sum() <= changes < 0.2 * count * (len(classes) - count) / len(mixed))
+
+
+def separating_term(problem: Problem, fitted: Fitted) -> str | None:
+    """The curve most to blame, if every success can be put above every failure."""
+    (low, failures), (high, successes) = problem.rows.total(_by_class, fitted, problem.terms)
+    margin = high.low - low.high
+    if margin[0] > 0:
+        return problem.terms[int(np.argmax(high.high[1:] - low.low[1:] + margin[1:]))].label
+    counts = zip(problem.terms, failures, successes, strict=True)
+    return next((term.label for term, *pair in counts if _few_runs(*pair)), None)
