@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import sbgam
 from sbgam.formula import capture_environment, is_partitioned, read_formula
 
 dask = pytest.importorskip("dask")
@@ -67,3 +68,14 @@ def test_arrays_cannot_be_matched_to_partitions(data):
         read("answer ~ s(x)", frame, offset=data.z)
     with pytest.raises(ValueError, match="lazy boolean Series"):
         read("answer ~ s(x)", frame, subset=[1, 2])
+
+
+def test_the_array_interface_points_to_formulas(data):
+    frame = dd.from_pandas(data, npartitions=2)
+    for argument, arrays in {
+        "endog": (frame.z, frame[["x"]]),
+        "exog_smooth": (data.z, frame[["x"]].to_dask_array()),
+        "exog": (data.z, data.x, frame[["k"]]),
+    }.items():
+        with pytest.raises(ValueError, match=rf"^{argument} is a Dask collection.*sbgam\.gam"):
+            sbgam.SBGAM(*arrays)

@@ -99,3 +99,18 @@ def test_every_field_of_a_specification_is_saved():
     classes = {name: value for module in modules for name, value in vars(module).items()}
     for name, members in saving.MEMBERS.items():
         assert [field.name for field in dataclasses.fields(classes[name])] == members.split()
+
+
+def test_a_spline_basis_names_its_range_when_new_data_leave_it():
+    frame = pd.DataFrame({"x": np.linspace(0, 1, 20), "y": np.cos(np.arange(20))})
+    with pytest.raises(ValueError, match=r"value 1\.5 lies outside the knots, 0 to 1.*upper_bound"):
+        sbgam.gam("y ~ bs(x, df=4)", frame).fit().predict({"x": [0.5, 1.5]})
+    wider = sbgam.gam("y ~ bs(x, df=4, upper_bound=2)", frame).fit()
+    assert np.isfinite(wider.predict({"x": [0.5, 1.5]})).all()
+
+
+def test_a_range_of_dates_is_shown_without_midnight():
+    frame = pd.DataFrame({"t": pd.date_range("2024-01-01", periods=20), "y": np.cos(np.arange(20))})
+    results = sbgam.gam("y ~ s(t, bw=5)", frame).fit()
+    with pytest.raises(ValueError, match=r"2024-01-01 to 2024-01-20; for example 2024-02-01 06:00"):
+        results.predict({"t": pd.to_datetime(["2024-02-01 06:00"])}, extrapolate="raise")

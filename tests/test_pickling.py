@@ -82,3 +82,9 @@ def test_a_new_process(model, used, data, tmp_path):
 def test_deepcopy_keeps_a_function_that_pickle_cannot(data):
     results = sbgam.gam("y ~ s(bend(x))", data, eval_env={"bend": lambda x: x**2}).fit()
     assert_allclose(copy.deepcopy(results).predict(data), results.predict(data))
+
+
+def test_memory_mapped_arrays_are_only_read(used, data, tmp_path):
+    results, expected = used
+    joblib.dump(results, tmp_path / "results")
+    assert_same(with_rows(joblib.load(tmp_path / "results", mmap_mode="r"), data.head()), expected)

@@ -167,3 +167,13 @@ def test_notes_report_added_terms_and_concurvity(data, awkward):
 def test_alpha_is_checked(fit):
     with pytest.raises(ValueError, match="alpha must lie between 0 and 1"):
         fit.summary(alpha=95)
+
+
+@pytest.mark.skipif(not hasattr(sm.families.links, "probit"), reason="the alias is gone")
+@pytest.mark.filterwarnings("ignore:The probit link alias")
+def test_a_deprecated_link_has_one_name_before_and_after_saving(data, tmp_path):
+    family = sm.families.Binomial(sm.families.links.probit())
+    results = sbgam.gam("I(y > 3) ~ s(x, span=0.4)", data, family=family).fit()
+    results.save(tmp_path / "m")
+    assert line(results.summary(), "Link Function:")[0] == "Probit"
+    assert str(sbgam.load(tmp_path / "m").summary()) == str(results.summary())

@@ -77,6 +77,11 @@ def _split(data: Any, argument: str, prefix: str) -> list[tuple[str, Any]]:
     columns: list[tuple[Any, Any]]
     if data is None:
         return []
+    if hasattr(data, "__dask_graph__"):
+        raise ValueError(
+            f"{argument} is a Dask collection, but arrays must be in memory. Call .compute() on "
+            "it, or put the columns in one Dask frame and use sbgam.gam('y ~ s(x)', frame)."
+        )
     if isinstance(data, pd.DataFrame | Mapping):
         columns = list(data.items())
     elif _has_names(data):

@@ -21,7 +21,7 @@ _NO_BASIS = (
 )
 _SPLINE_OPTIONS = {
     **dict.fromkeys(["k", "df", "sp", "fx", "m", "knots", "lam", "n_splines"], _NO_BASIS),
-    "bs": _NO_BASIS + " For a cyclic curve (bs='cc') use period=.",
+    "bs": _NO_BASIS + " For bs='cc' use period=. Random effects (bs='re') are not available.",
     "bandwidth": "Did you mean 'bw'?",
     "h": "Did you mean 'bw'?",
     "degree": "Pass degree= to the model; it applies to every smooth.",

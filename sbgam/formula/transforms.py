@@ -1,6 +1,7 @@
 """Stateful transforms, such as `center(x)` and `bs(x, df=4)`, with what they have learned."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,8 +27,11 @@ class Transform:
         if function is patsy.builtins.standardize:
             return _standardize(self.state, *args, **options)
         transform = function.__patsy_stateful_transform__()
-        vars(transform).update(self.state)
+        # patsy sorts its knots in place, and a memory-mapped pickle's arrays are read-only.
+        vars(transform).update(deepcopy(self.state))
         present, args = _without_missing(args)
+        if function is patsy.builtins.bs:
+            _check_within(self.state["_all_knots"], np.asarray(args[0], dtype=float))
         values = transform.transform(*args, **options)
         if present.all():
             return values
@@ -64,6 +68,15 @@ def memorize(function: Any, /, *args: Any, **options: Any) -> dict[str, Any]:
     transform.memorize_chunk(*_without_missing(args)[1], **options)
     transform.memorize_finish()
     return dict(vars(transform))
+
+
+def _check_within(knots: np.ndarray, x: np.ndarray) -> None:
+    low, high = knots.min(), knots.max()
+    if len(outside := x[(x < low) | (x > high)]):
+        raise ValueError(
+            f"the value {outside[0]:g} lies outside the knots, {low:g} to {high:g}. Fit with a "
+            "wider lower_bound= and upper_bound=, or use cr() or s(), which extrapolate"
+        )
 
 
 def _floats(x: Any) -> Any:

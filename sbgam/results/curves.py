@@ -61,7 +61,7 @@ def _callers_level() -> int:
 
 
 def _show(value: Any) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+    return f"{value:.6g}" if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
 
 
 def default_points(term: SmoothTerm, grid: Grid) -> np.ndarray:

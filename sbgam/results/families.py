@@ -46,11 +46,16 @@ class Unavailable(ValueError):
     """A well-formed file that cannot be loaded as asked."""
 
 
+def current_class(value: Any) -> type:
+    """The class of `value`; for a deprecated link such as `probit`, the one that replaces it."""
+    kind = type(value)
+    deprecated = kind.__module__ == links.__name__ and kind.__name__.islower()
+    return kind.__mro__[1] if deprecated else kind
+
+
 def dump(value: Any) -> Any:
     """Raises TypeError for what cannot be saved."""
-    kind = type(value)
-    if kind.__module__ == links.__name__ and kind.__name__.islower():
-        kind = kind.__mro__[1]  # a deprecated alias
+    kind = current_class(value)
     for role, (module, known) in _KNOWN.items():
         if kind.__name__ in known and kind is getattr(module, kind.__name__):
             arguments = {name: dump(getattr(value, name)) for name in known[kind.__name__]}

@@ -12,6 +12,7 @@ from scipy import special
 
 from sbgam.formula import SmoothTerm
 from sbgam.inference.bands import check_alpha
+from sbgam.results.families import current_class
 from sbgam.results.statistics import GLMStatistics
 from sbgam.solver.terms import LINE_SPAN
 
@@ -81,9 +82,13 @@ def _stated(label: str, value: Any) -> Fact:
     return Fact(label, value, str(value))
 
 
+def _link_text(link: Any) -> str:
+    name = current_class(link).__name__
+    return f"Power({link.power:g})" if name == "Power" else name
+
+
 def _model_facts(results: GLMStatistics, response: str) -> list[Fact]:
     spec, record, family = results._spec, results._record, results.family
-    link = type(family.link).__name__
     facts = [_stated("Dep. Variable", response)]
     if spec.success is not None:
         facts.append(_stated("Success", spec.success))
@@ -93,9 +98,7 @@ def _model_facts(results: GLMStatistics, response: str) -> list[Fact]:
         facts.append(Fact(f"Alpha ({origin})", float(family.alpha), f"{family.alpha:.5g}"))
     if hasattr(family, "var_power"):
         facts.append(Fact("Variance Power", float(family.var_power), f"{family.var_power:g}"))
-    facts.append(
-        _stated("Link Function", f"Power({family.link.power:g})" if link == "Power" else link)
-    )
+    facts.append(_stated("Link Function", _link_text(family.link)))
     for role, column in sorted(spec.offsets.items()):
         facts.append(_stated(role.capitalize(), "(array)" if column is None else column))
     return [
