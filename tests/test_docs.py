@@ -1,0 +1,147 @@
+"""The manual's examples run, its links resolve, and its reference agrees with the code."""
+
+import ast
+import dataclasses
+import inspect
+import re
+from pathlib import Path
+
+import dask
+import matplotlib
+import pytest
+from matplotlib import pyplot
+
+import sbgam
+import sbgam.sklearn
+import sbgam.study
+from sbgam.formula import MAX_LINEAR_COLUMNS
+from sbgam.formula.curves import MAX_CURVES
+from sbgam.results.prediction import Prediction
+from sbgam.results.results import TermTest
+from sbgam.results.summary import Summary
+from sbgam.solver.space import MAX_GRID_POINTS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+MODULES = [sbgam, sbgam.sklearn, sbgam.study]
+EXPORTS = [getattr(module, name) for module in MODULES for name in module.__all__]
+RETURNED = [Prediction, Summary, TermTest]
+OWNERS = {each.__name__: each for each in [*MODULES, *filter(inspect.isclass, EXPORTS), *RETURNED]}
+# Users never call these classes, so the reference gives no signature for them.
+NOT_CALLED = [sbgam.SBGAMResults, sbgam.study.TwoStageFit]
+
+
+def read(page):
+    return (ROOT / page).read_text(encoding="utf-8")
+
+
+def examples(page):
+    """Each Python block, padded so that a traceback gives the page's own line numbers."""
+    text = read(page)
+    blocks = [block for block in FENCE.finditer(text) if block[1] == "python"]
+    return ["\n" * text.count("\n", 0, block.start(2)) + block[2] for block in blocks]
+
+
+def prose(page):
+    return FENCE.sub("", read(page))
+
+
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def test_examples_run_without_warnings(page, tmp_path, monkeypatch, recwarn):
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+    monkeypatch.setattr(pyplot, "show", lambda: None)  # which warns that Agg has no window
+    scope = {"__name__": "__main__"}
+    with dask.config.set(scheduler="synchronous"):
+        for code in examples(page):
+            exec(compile(code, page, "exec"), scope)
+    pyplot.close("all")
+    hidden = (DeprecationWarning, PendingDeprecationWarning, ResourceWarning)
+    assert [str(w.message) for w in recwarn if not issubclass(w.category, hidden)] == []
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_relative_links_resolve(page):
+    broken = []
+    for link in re.findall(r"\]\((?!\w+:)([^)\s]+)\)", re.sub(r"`[^`]*`", "", prose(page))):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(link)
+    assert broken == []
+
+
+def first_cells(text, heading):
+    """The code in the first column of every table that has this heading."""
+    tables = re.findall(rf"^\| {heading} \|.*\n((?:\|.*\n)+)", text, re.MULTILINE)
+    cells = [row.split("|")[1] for table in tables for row in table.splitlines()]
+    return [code for cell in cells for code in re.findall(r"`([^`]+)`", cell)]
+
+
+def reference():
+    """The entries under each heading of the reference."""
+    _, *parts = re.split(r"^#+ `(.*)`$", read("docs/reference.md"), flags=re.MULTILINE)
+    sections = zip(parts[::2], parts[1::2], strict=True)
+    return {name: first_cells(text, "Name") for name, text in sections}
+
+
+def public_names(owner):
+    if inspect.ismodule(owner):
+        return set(owner.__all__)
+    own = [base for base in owner.__mro__ if base.__module__.startswith("sbgam")]
+    names = {name for base in own for name in vars(base)}
+    if dataclasses.is_dataclass(owner):
+        names |= {field.name for field in dataclasses.fields(owner)}
+    # scikit-learn writes its set_*_request methods into every subclass.
+    return {name for name in names if not re.fullmatch(r"_.*|set_\w+_request", name)}
+
+
+def entry(owner, name):
+    """The name, and for anything that users call, its signature without annotations."""
+    value = getattr(owner, name, None)
+    if not callable(value) or value in NOT_CALLED:
+        return name
+    given = inspect.signature(value).parameters.values()
+    bare = [each.replace(annotation=each.empty) for each in given if each.name != "self"]
+    return f"{name}{inspect.Signature(bare)}".replace("'", '"')
+
+
+def test_the_reference_has_a_section_for_every_module_and_class():
+    assert set(reference()) == set(OWNERS)
+
+
+@pytest.mark.parametrize("name", OWNERS)
+def test_the_reference_gives_every_public_name_and_signature(name):
+    owner = OWNERS[name]
+    assert sorted(reference()[name]) == sorted(entry(owner, each) for each in public_names(owner))
+
+
+def source_strings():
+    """The package's strings, with adjacent literals joined and "…" for each field."""
+    for path in Path(sbgam.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(read(path))):
+            if isinstance(node, ast.JoinedStr):
+                yield "".join(p.value if isinstance(p, ast.Constant) else "…" for p in node.values)
+            elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+                yield node.value
+
+
+def test_quoted_messages_are_the_packages():
+    quoted = first_cells(read("docs/troubleshooting.md"), "Message")
+    strings = "\n".join(source_strings())
+    assert quoted
+    assert [message for message in quoted if message.strip(" …") not in strings] == []
+
+
+@pytest.mark.parametrize(
+    ("row", "limit"),
+    [("Curves,", MAX_CURVES), ("Grid points,", MAX_GRID_POINTS), ("Columns", MAX_LINEAR_COLUMNS)],
+)
+def test_stated_limits_are_the_packages(row, limit):
+    assert re.search(rf"\n\| {row}.* \| {limit:,} \|\n", read("docs/troubleshooting.md"))
