@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test benchmark-env
+.PHONY: demo test notebooks benchmark-env
 
 demo: .venv/.core
 	$(BIN)/python docs/demo.py
@@ -11,6 +11,9 @@ test: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2
+
+notebooks: .venv/.test
+	$(BIN)/python notebooks/execute.py
 
 benchmark-env: .venv/.benchmarks
 
