@@ -196,7 +196,7 @@ class SBGAM:
             "constant", "glm", "marginal-integration", "canonical" (the fit under V = 1/g′), or
             earlier results.
         tol, maxiter
-            The outer iteration stops when a step, relative to the spread of the working
+            The outer iteration stops when the distance left, relative to the spread of the working
             response, is below `tol`, or after `maxiter` steps.
         bandwidth_method
             How open bandwidths are chosen: "reml" (least expected error under a prior fitted by

@@ -43,7 +43,15 @@ def test_outer_steps_are_superlinear(histories):
         # A linear rate keeps this ratio constant.
         ratios = change[1:] / change[:-1]
         assert ratios[1:].min() < ratios[0] / 10 and ratios[-1] < 0.1
-        assert change[-1] < 1e-8
+
+
+@pytest.mark.parametrize("model", PAPER_MODELS, ids=str)
+def test_stopping_early_leaves_less_than_the_tolerance(model):
+    gam = sbgam.gam("y ~ s(x1) + s(x2)", model.sample(500, seed=0), family=model.family)
+    usual, tight = gam.fit(), gam.fit(tol=1e-13)
+    assert usual.fit_history["iteration"] < tight.fit_history["iteration"]
+    gap = usual.predict(which="linear") - tight.predict(which="linear")
+    assert np.sqrt(np.mean(gap**2)) < 1e-8
 
 
 def test_inner_sweeps_are_geometric(histories):

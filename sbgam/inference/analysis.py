@@ -135,10 +135,13 @@ class Analysis:
 
     @_lazy
     def llf(self) -> float:
-        problem = self._space.problem
-        # As in statsmodels, least squares uses the maximum likelihood estimate of the variance.
-        scale = self.goodness.deviance / self.nobs if problem.model.quadratic else self.scale
-        return log_likelihood(problem, self.fitted, scale)
+        problem, deviance = self._space.problem, self.goodness.deviance
+        if problem.model.quadratic:
+            # As in statsmodels, least squares uses the maximum likelihood estimate of the variance.
+            return log_likelihood(problem, None, deviance / self.nobs) - self.nobs / 2
+        if problem.model.known_scale:
+            return (0.0 if problem.binary else log_likelihood(problem, None, 1.0)) - deviance / 2
+        return log_likelihood(problem, self.fitted, self.scale)
 
     @property
     def _group_count(self) -> int | None:
@@ -157,7 +160,7 @@ class Analysis:
     def _noise(self) -> Noise:
         source, problem = self.source, self._space.problem
         if source.cov_type == "nonrobust":
-            return RowNoise(problem.terms, self._state.products, self.scale)
+            return RowNoise(self._state.products, self.scale)
         if source.cov_type == "HC0":
             return row_noise(problem, self.fitted, 1.0)
         per_df = 1 / self.df_resid if self.df_resid > 1e-6 else np.nan

@@ -14,6 +14,7 @@ import numpy as np
 from sbgam.inference.covariance import grid_tables
 from sbgam.inference.layout import Layout, read_out
 from sbgam.inference.noise import Noise
+from sbgam.smoothing.grid import Grid
 from sbgam.smoothing.smoother import Smoother
 from sbgam.solver.linearize import Linearization, linearize
 from sbgam.solver.matrices import Cholesky
@@ -33,6 +34,10 @@ def _evenly_spread(smoother: Smoother) -> tuple[Smoother, np.ndarray, np.ndarray
     return even, x, even.weights / count
 
 
+def _carry(values: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
+    return np.interp(target.points, source.points, values, period=source.period)
+
+
 def variance(space: Space, state: Linearization, noise: Noise) -> np.ndarray:
     """(19) for every curve's values and slopes, in the layout. Infinite in an empty window."""
     pieces = [np.zeros(Layout.of(space).linear_count)]
@@ -45,6 +50,7 @@ def variance(space: Space, state: Linearization, noise: Noise) -> np.ndarray:
             for by_bin in (state.products.own[j], noise.by_bin(j))
         )
         ratio = np.where(information > 0, spread / information / information, np.inf)
+        ratio = 1 / _carry(1 / ratio, smoother.grid, smoother.curve_grid)
         pieces.append(np.where(roughness > 0, roughness * np.tile(ratio, 2), 0))
     return np.concatenate(pieces)
 
@@ -59,7 +65,11 @@ def bias(space: Space, pilot: Space, pilot_vector: np.ndarray) -> np.ndarray:
         even, _, weights = _evenly_spread(space.smoothers[j])
         m0, m1, m2, m3 = (even.collect(weights * even.basis[1] ** k) for k in range(4))
         moment = (m2 * m2 - m1 * m3) / (m0 * m2 - m1 * m1)  # ∫ℓφ², which is ∫t²K·h² inside
-        result[layout.part(j)] = moment * (even.width / pilot.smoothers[j].width) ** 2 * theta[:, 2]
+        quadratic, length = pilot.smoothers[j], even.windows.ruler.length
+        bend = theta[:, 2] * (length / quadratic.width) ** 2
+        curvature = _carry(bend, quadratic.grid, even.curve_grid)
+        reach = _carry(moment * (even.width / length) ** 2, even.grid, even.curve_grid)
+        result[layout.part(j)] = reach * curvature
     return result
 
 
@@ -80,7 +90,8 @@ def _local_constant_bias(space: Space, pilot: Space, pilot_vector: np.ndarray) -
     problem = space.problem
     pairs = zip(pilot.smoothers, pilot.curves, strict=True)
     values = [
-        smoother.readout[: len(smoother.grid)] @ pilot_vector[part] for smoother, part in pairs
+        smoother.readout[: len(smoother.curve_grid)] @ pilot_vector[part]
+        for smoother, part in pairs
     ]
     vector = space.join(pilot_vector[pilot.linear], values)
     tables = grid_tables(space)

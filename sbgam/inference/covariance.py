@@ -54,16 +54,16 @@ def sandwich(
 def grid_tables(space: Space) -> list[np.ndarray]:
     """For each term, the matrix from its grid values to the curve at its bins."""
     pairs = zip(space.smoothers, space.problem.terms, strict=True)
-    return [smoother.grid.matrix(term.bins.values).toarray() for smoother, term in pairs]
+    return [smoother.curve_grid.matrix(term.bins.values).toarray() for smoother, term in pairs]
 
 
 def effective_df(space: Space, inverse: np.ndarray, state: Linearization) -> np.ndarray:
     """Each curve's share of the trace of the map from the working response to the fitted values."""
     problem = space.problem
-    cross = state.products.gram(problem.terms, space.tables, grid_tables(space))
-    columns = slices([len(smoother.grid) for smoother in space.smoothers], space.linear.stop)
+    cross = state.products.gram(space.tables, grid_tables(space))
+    columns = slices([len(smoother.curve_grid) for smoother in space.smoothers], space.linear.stop)
     edf = np.empty(len(columns))
     for j, (smoother, part) in enumerate(zip(space.smoothers, space.curves, strict=True)):
-        levels = smoother.readout[: len(smoother.grid)] @ inverse[part]
+        levels = smoother.readout[: len(smoother.curve_grid)] @ inverse[part]
         edf[j] = np.einsum("gp,pg->", levels, cross[:, columns[j]]) + (j in problem.design.carriers)
     return edf

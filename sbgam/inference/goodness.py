@@ -44,12 +44,16 @@ def goodness(problem: Problem, fitted: Fitted) -> Goodness:
     return problem.rows.total(_goodness, fitted, problem.null_level)
 
 
-def _log_likelihood(chunk: Chunk, fitted: Fitted, scale: float) -> float:
-    model, sample = fitted.model, chunk.sample
+def _log_likelihood(
+    chunk: Chunk, model: Quasilikelihood, fitted: Fitted | None, scale: float
+) -> float:
+    sample = chunk.sample
+    mu = chunk.y if fitted is None else model.mean(fitted.predictor(chunk))
     var_weights = np.ones(len(chunk)) if sample.var_weights is None else sample.var_weights
-    values = model.log_density(model.mean(fitted.predictor(chunk)), chunk.y, var_weights, scale)
+    values = model.log_density(mu, chunk.y, var_weights, scale)
     return float(np.sum(values if sample.freq_weights is None else values * sample.freq_weights))
 
 
-def log_likelihood(problem: Problem, fitted: Fitted, scale: float) -> float:
-    return problem.rows.total(_log_likelihood, fitted, scale)
+def log_likelihood(problem: Problem, fitted: Fitted | None, scale: float) -> float:
+    """Without `fitted`, that of the saturated model, whose means are the responses."""
+    return problem.rows.total(_log_likelihood, problem.model, fitted, scale)

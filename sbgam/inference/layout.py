@@ -32,7 +32,8 @@ class Layout:
 
     @classmethod
     def of(cls, space: Space) -> "Layout":
-        return cls(len(space.problem.design.standardize), tuple(s.grid for s in space.smoothers))
+        grids = tuple(smoother.curve_grid for smoother in space.smoothers)
+        return cls(len(space.problem.design.standardize), grids)
 
     @property
     def linear(self) -> slice:
@@ -135,6 +136,6 @@ def read_out(space: Space, values: np.ndarray) -> np.ndarray:
         curve = smoother.readout @ values[part]
         if j in design.carriers:
             level = values[count + design.carriers.index(j)] / np.sqrt(problem.terms[j].square)
-            curve[: len(smoother.grid)] += level
+            curve[: len(smoother.curve_grid)] += level
         pieces.append(curve)
     return np.concatenate(pieces)

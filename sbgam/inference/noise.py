@@ -20,12 +20,11 @@ _GROUPS_AT_ONCE = 4096
 class RowNoise:
     """Independent rows. The variance of each row's score is `factor` times its weight in `sums`."""
 
-    terms: Sequence[Term]
     sums: Products
     factor: float
 
     def covariance(self, tables: Tables) -> np.ndarray:
-        return self.factor * self.sums.gram(self.terms, tables, tables)
+        return self.factor * self.sums.gram(tables, tables)
 
     def by_bin(self, j: int) -> np.ndarray:
         return self.factor * self.sums.own[j]
@@ -66,7 +65,7 @@ def _squared_scores(chunk: Chunk, fitted: Fitted, terms: Sequence[Term], nobs: f
 
 def row_noise(problem: Problem, fitted: Fitted, factor: float) -> RowNoise:
     sums = problem.rows.total(_squared_scores, fitted, problem.terms, problem.nobs)
-    return RowNoise(problem.terms, sums, factor)
+    return RowNoise(sums, factor)
 
 
 def _group_scores(

@@ -7,19 +7,21 @@ response, so that its variance is known.
 
 from sbgam.smoothing.smoother import Smoother
 from sbgam.solver.space import Space
+from sbgam.solver.terms import points_for
 
 WIDENING = 1.2
 PAPER_WIDENING = 1.5
 # A term fitted as a straight line may still bend a little. Its band must allow for that, so the
 # pilot is never one global polynomial.
 MAX_SPAN = 0.55
+_POINTS_PER_SPAN = 4
 
 
 def pilot_space(space: Space) -> Space:
     smoothers = []
     for term, own in zip(space.problem.terms, space.smoothers, strict=True):
-        size, bins = term.gridsize(own.span), term.bins
-        widest = max(0.5 if term.periodic else MAX_SPAN, 1.5 / (size - 1))
+        widest = 0.5 if term.periodic else MAX_SPAN
         span = min(own.span * (WIDENING if own.averaged else PAPER_WIDENING), widest)
-        smoothers.append(Smoother.build(term.windows(span, size), bins.values, bins.mass, 2, True))
+        windows, bins = term.windows(span, points_for(span, _POINTS_PER_SPAN)), term.bins
+        smoothers.append(Smoother.build(windows, bins.values, bins.mass, 2, own.curve_grid))
     return Space(space.problem, tuple(smoothers))

@@ -6,8 +6,11 @@ the way they are cut into pieces.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+
+from sbgam.smoothing.lookup import Lookup
 
 # Cuts are moved off round fractions of the range. Rounded data sit on those, and would change
 # bins with the last bit of a change of units.
@@ -43,6 +46,9 @@ class Distinct:
 
     @classmethod
     def of(cls, x: np.ndarray, weights: np.ndarray | None, limit: int) -> "Distinct":
+        # Most continuous covariates show themselves in their first rows, which saves a sort.
+        if len(x) > 3 * limit and not cls.of(x[: 3 * limit // 2], None, limit).complete:
+            return cls(np.array([x.min(), x.max()]), np.ones(2), limit, False)
         x, weights = _sort(x, weights)
         if not len(x):
             return cls(x, weights, limit, True)
@@ -67,19 +73,14 @@ def _sort(x: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.nda
     return x[order], weights[order]
 
 
-def tally(x: np.ndarray, weights: np.ndarray | None, cuts: np.ndarray) -> Tally:
-    """Tally x in the cells between consecutive `cuts`, and the two beyond them."""
-    x, weights = _sort(x, weights)
-    bounds = np.concatenate([[0], np.searchsorted(x, cuts), [len(x)]])
-    filled = np.diff(bounds) > 0
-    starts = bounds[:-1][filled]
-    mass, total = np.zeros((2, len(filled)))
-    low, high = np.full(len(filled), np.inf), np.full(len(filled), -np.inf)
-    if len(x):
-        mass[filled] = np.add.reduceat(weights, starts)
-        total[filled] = np.add.reduceat(weights * x, starts)
-        low[filled], high[filled] = x[starts], x[bounds[1:][filled] - 1]
-    return Tally(mass, total, low, high)
+def tally(x: np.ndarray, weights: np.ndarray | None, cells: Lookup) -> Tally:
+    """Tally x in the cells between consecutive cuts, and the two beyond them."""
+    codes, count = cells(x), len(cells.cuts) + 1
+    low, high = np.full(count, np.inf), np.full(count, -np.inf)
+    np.minimum.at(low, codes, x)
+    np.maximum.at(high, codes, x)
+    total = np.bincount(codes, x if weights is None else weights * x, count)
+    return Tally(np.bincount(codes, weights, count).astype(float), total, low, high)
 
 
 def split(low: float, high: float, pieces: int) -> np.ndarray:
@@ -121,5 +122,6 @@ class Bins:
     def __len__(self) -> int:
         return len(self.values)
 
-    def codes(self, x: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self.cuts, x, side="right")
+    @cached_property
+    def codes(self) -> Lookup:
+        return Lookup(self.cuts)

@@ -11,6 +11,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from sbgam.smoothing.lookup import Lookup
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -57,17 +59,22 @@ class Grid:
             [constant, left, 3 * rise - 2 * left - right, left + right - 2 * rise]
         )
 
+    @cached_property
+    def _intervals(self) -> Lookup:
+        return Lookup(self.knots[1:-1])
+
     def _locate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.period is not None:
             x = x % self.period
-        interval = np.searchsorted(self.knots[1:-1], x, side="right")
+        interval = self._intervals(x)
         return interval, (x - self.knots.take(interval)) / np.diff(self.knots).take(interval)
 
     def interpolate(self, values: np.ndarray, x: np.ndarray, *, extend: bool = False) -> np.ndarray:
         """The curve at x. Past an end it is constant, or with `extend` follows its tangent."""
         columns, cubics = self._stencils
         interval, share = self._locate(x)
-        return _cubic((cubics * values[columns]).sum(axis=2).take(interval, axis=1), share, extend)
+        pieces = np.einsum("kip,ip->ik", cubics, values[columns], order="C")
+        return _cubic(pieces.take(interval, axis=0).T, share, extend)
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """The derivative at each point of the curves whose values are the columns of `values`."""

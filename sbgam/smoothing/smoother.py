@@ -81,7 +81,7 @@ def _powers(band: Band, width: np.ndarray, degree: int) -> np.ndarray:
 class Smoother:
     windows: Windows
     degree: int
-    averaged: bool
+    outlet: Grid | None  # where an averaged curve is read; None for the paper's readout
     index: np.ndarray
     weights: np.ndarray
     basis: np.ndarray  # (degree + 1, window, bin)
@@ -89,7 +89,7 @@ class Smoother:
 
     @classmethod
     def build(
-        cls, windows: Windows, x: np.ndarray, mass: np.ndarray, degree: int, averaged: bool
+        cls, windows: Windows, x: np.ndarray, mass: np.ndarray, degree: int, outlet: Grid | None
     ) -> "Smoother":
         band, grid, length = windows.reach(x), windows.grid, windows.ruler.length
         cells, mass = band.index.ravel(), band.weights * mass
@@ -99,19 +99,28 @@ class Smoother:
         # An Epanechnikov window over evenly spread data has half-width √5 times this root.
         width = np.maximum(length * np.sqrt(5 * square), np.minimum(spacing[:-1], spacing[1:]))
         basis = _powers(band, width, degree)
-        return cls(windows, degree, averaged, band.index, band.weights, basis, width)
+        return cls(windows, degree, outlet, band.index, band.weights, basis, width)
 
     def at(self, x: np.ndarray) -> "Smoother":
         """The same local polynomials, with tables for other values of x."""
         band = self.windows.reach(x)
         basis = _powers(band, self.width, self.degree)
         return Smoother(
-            self.windows, self.degree, self.averaged, band.index, band.weights, basis, self.width
+            self.windows, self.degree, self.outlet, band.index, band.weights, basis, self.width
         )
 
     @property
     def grid(self) -> Grid:
         return self.windows.grid
+
+    @property
+    def averaged(self) -> bool:
+        return self.outlet is not None
+
+    @property
+    def curve_grid(self) -> Grid:
+        """The points at which the curve is reported."""
+        return self.grid if self.outlet is None else self.outlet
 
     @property
     def span(self) -> float:
@@ -132,7 +141,10 @@ class Smoother:
 
     def local_values(self, theta: np.ndarray) -> np.ndarray:
         """Each grid point's polynomial, at each value of x in its window."""
-        return np.einsum("kwb,kwb->wb", theta.T.take(self.index, axis=1), self.basis)
+        values = theta[:, 0].take(self.index)
+        for k in range(1, self.degree + 1):
+            values += theta[:, k].take(self.index) * self.basis[k]
+        return values
 
     def mean_slope(self, theta: np.ndarray) -> np.ndarray:
         """The kernel-weighted mean of the local slopes at each value of x."""
@@ -146,7 +158,8 @@ class Smoother:
 
     def project(self, entries: np.ndarray) -> np.ndarray:
         """Σ entries·φₖ for each grid point, in the shape of θ."""
-        return np.stack([self.collect(entries * phi) for phi in self.basis], axis=1)
+        sums = [self.collect(entries), *(self.collect(entries * phi) for phi in self.basis[1:])]
+        return np.array(sums).T
 
     def blocks(self, entries: np.ndarray) -> np.ndarray:
         """The block-diagonal matrix of Σ entries·φφ′, which is M of (13)."""
@@ -167,7 +180,7 @@ class Smoother:
         table = np.zeros(bins * self.size)
         place = np.arange(bins) * self.size + self.index * order
         for k, phi in enumerate(self.basis):
-            table[place + k] = entries * phi
+            table[k:][place] = entries * phi
         return table.reshape(bins, self.size)
 
     @cached_property
@@ -177,10 +190,10 @@ class Smoother:
 
     @cached_property
     def readout(self) -> np.ndarray:
-        """Maps θ to the curve's values at the grid points, and then to its slopes there."""
-        if self.averaged:
-            values = self.at(self.grid.points).table
-            return np.vstack([values, self.grid.slopes(values)])
+        """Maps θ to the curve's values on `curve_grid`, and then to its slopes there."""
+        if self.outlet is not None:
+            values = self.at(self.outlet.points).table
+            return np.vstack([values, self.outlet.slopes(values)])
         size, order = self.shape
         matrix, points = np.zeros((2, size, size, order)), np.arange(size)
         matrix[0, points, points, 0] = 1

@@ -23,6 +23,8 @@ from sbgam.solver.terms import LINE_SPAN, POINTS_PER_SPAN, Term, group
 from sbgam.solver.windows import least_span
 
 _MAX_ROUNDS = 8
+_SAME_SPAN = 0.025  # a relative change that is not worth new tables
+_SAME_WEIGHTS = 0.03  # the root mean square move of the predictor over which weights are kept
 _SETTLED = 0.04  # the relative change in every term's degrees of freedom at which rounds stop
 
 
@@ -61,7 +63,8 @@ class _Seeker:
                 spans[wider] = ladder.nearest_spans(ladder.partial(state, self.j, reach), pooled)
         span = spans[0] if spans[0] == spans[1] else np.sqrt(np.minimum(spans, 1).prod())
         self.cramped = self.ladders[-1].cramps(span)
-        self.span = float(f"{span:.3g}") if span > 1.01 * self.floor else 1.01 * self.floor
+        if abs(span / self.span - 1) > _SAME_SPAN:
+            self.span = float(f"{span:.3g}") if span > 1.01 * self.floor else 1.01 * self.floor
         if self.cramped and self.refine():
             self.choose(state, other_edf)
 
@@ -96,6 +99,7 @@ def search(problem: Problem, stabilize: bool, report: Callable[[str], None]) -> 
     # Where straight lines fit exactly, the residuals are rounding error and must not be smoothed.
     exact = state.pearson < 1e-20 * _null_pearson(problem) and problem.degree > 0
     seekers = [seeker for seeker in seekers if seeker.term.periodic or not exact]
+    space: Space | None = None
     for round_ in range(_MAX_ROUNDS):
         report(f"bandwidths, round {round_ + 1}")
         before, settled = [seeker.edf for seeker in seekers], round_ > 0
@@ -106,13 +110,16 @@ def search(problem: Problem, stabilize: bool, report: Callable[[str], None]) -> 
             spans[seeker.j] = seeker.span
             settled &= abs(seeker.edf - old) < _SETTLED * (old + 2)
         edf += sum(seeker.edf for seeker in seekers) - sum(before)
-        space = Space.at(problem, spans)
+        space = Space.at(problem, spans) if space is None else space.moved(spans)
         vector = state.solve(space)
         if settled or round_ == _MAX_ROUNDS - 1:
             break
         state = _advance(problem, state, space, vector, ceiling)
     cramped = [seeker.term for seeker in seekers if seeker.cramped]
-    return Search(Space(problem, space.smoothers, stabilize), vector, cramped)
+    assert space is not None
+    if not stabilize:
+        space = Space(problem, space.smoothers, stabilize)
+    return Search(space, vector, cramped)
 
 
 def span_floor(term: Term, problem: Problem, stabilize: bool) -> float:
@@ -128,8 +135,12 @@ def _advance(
     """Move to the new fit, or part of the way if its loss would be above `ceiling`."""
     predictor = space.predictor(vector)
     slack = 1e-6 * _null_pearson(problem)
+    moves = zip(state.products.own, predictor.levels, state.at.levels, strict=True)
+    square = sum(own @ (new - old) ** 2 for own, new, old in moves) / problem.information
+    square += np.sum((predictor.beta - state.at.beta) ** 2)
+    near = square < (_SAME_WEIGHTS * (problem.model.radius or 0)) ** 2
     for _ in range(8):
-        trial = linearize(problem, predictor)
+        trial = linearize(problem, predictor, state.products if near else None)
         if trial.finite and trial.loss <= ceiling + slack:
             return trial
         predictor = predictor.halfway(state.at)

@@ -263,10 +263,8 @@ def _sums(
     rows = _Rows(mean.at(chunk, terms), chunk.y, chunk.weight, chunk.codes, chunk.factors)
     loss, score, slope = integrator.run(rows, rule.order)
     remainders = [
-        None
-        if term.bins.exact
-        else chunk.by_bin(j, term, chunk.times(j, score * chunk.remainder(j, term)))
-        for j, term in enumerate(terms)
+        None if remainder is None else chunk.by_bin(j, terms[j], chunk.times(j, score * remainder))
+        for j, remainder in enumerate(chunk.remainders)
     ]
     return _Sums(
         loss.sum(),
@@ -324,7 +322,8 @@ def integrate(space: Space, vector: np.ndarray, tolerance: float, *, pairs: bool
     rule = _first_rule(space, spreads, tolerance)
     for spread in spreads:
         spread.table(rule.order)  # once, before the pass is shared out
-    sums = problem.rows.total(_sums, rule, problem.terms, mean, problem.nobs if pairs else None)
+    nobs = problem.nobs if pairs and problem.fixed_weights is None else None
+    sums = problem.rows.total(_sums, rule, problem.terms, mean, nobs)
 
     scores, weights = [], []
     for j, (smoother, spread) in enumerate(zip(space.smoothers, spreads, strict=True)):
@@ -336,9 +335,8 @@ def integrate(space: Space, vector: np.ndarray, tolerance: float, *, pairs: bool
         scores.append(smoother.project(score))
         weights.append(-slope / unit)
         if smoother.degree and sums.remainders[j] is not None:
-            scores[j][:, 1] += (
-                smoother.collect(smoother.weights * sums.remainders[j]) / smoother.width
-            )
+            shares = smoother.collect(smoother.weights * sums.remainders[j])
+            scores[j][:, 1] += shares * problem.terms[j].ruler.length / smoother.width
 
     penalty = space.penalty_gradient(vector)
     # The penalty is zero on a steep straight line only by cancellation.
@@ -353,5 +351,5 @@ def integrate(space: Space, vector: np.ndarray, tolerance: float, *, pairs: bool
         np.sqrt(rounding / problem.information) / unit,
         space.join(sums.linear, scores) - penalty,
         weights,
-        sums.products,
+        sums.products or (problem.fixed_weights if pairs else None),
     )

@@ -4,9 +4,7 @@ One pass gives its sums. Smooth backfitting of the working response, at any band
 degree, then needs no more passes. The bandwidth search, the pilot fits and the covariances use it.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,29 +17,21 @@ from sbgam.solver.space import Space
 from sbgam.solver.terms import Chunk, Predictor, Term
 
 
-class _Sums(NamedTuple):
-    loss: float
-    pearson: float
-    score: Marginals
-    products: Products
-
-
 def _sums(
-    chunk: Chunk, model: Quasilikelihood, terms: tuple[Term, ...], at: Predictor, nobs: float
-) -> _Sums:
+    chunk: Chunk, model: Quasilikelihood, terms: tuple[Term, ...], at: Predictor, nobs: float | None
+) -> tuple[float, float, Marginals, Products | None]:
     u = at.at(chunk, terms)
     score, information = model.score(u, chunk.y), model.information(u)
-    return _Sums(
+    return (
         chunk.weight @ model.loss(u, chunk.y),
         pearson_sum(chunk.weight, score, information),
         marginals(chunk, terms, (chunk.weight * score)[:, None]),
-        products(chunk, terms, chunk.weight * information, nobs),
+        None if nobs is None else products(chunk, terms, chunk.weight * information, nobs),
     )
 
 
 @dataclass(frozen=True)
 class Linearization:
-    terms: Sequence[Term]
     at: Predictor
     loss: float
     pearson: float
@@ -56,7 +46,7 @@ class Linearization:
         """Σ W aa′, and Σ W a·fⱼ with a column for each current curve fⱼ."""
         levels, count = self.at.levels, len(self.at.beta)
         wide = [np.column_stack(pair) for pair in zip(tables, levels, strict=True)]
-        gram = self.products.gram(self.terms, wide, wide, diagonal=diagonal)
+        gram = self.products.gram(wide, wide, diagonal=diagonal)
         parts = slices([table.shape[1] for table in wide], count)
         current = [part.stop - 1 for part in parts]
         for j, part in enumerate(parts):
@@ -77,6 +67,11 @@ class Linearization:
         return Cholesky(matrix).solve(right)
 
 
-def linearize(problem: Problem, at: Predictor) -> Linearization:
-    sums = problem.rows.total(_sums, problem.model, problem.terms, at, problem.nobs)
-    return Linearization(problem.terms, at, *sums)
+def linearize(problem: Problem, at: Predictor, weights: Products | None = None) -> Linearization:
+    """`weights` are earlier sums that are near enough to keep, which saves most of the pass."""
+    weights = weights or problem.fixed_weights
+    nobs = problem.nobs if weights is None else None
+    loss, pearson, score, sums = problem.rows.total(_sums, problem.model, problem.terms, at, nobs)
+    weights = weights or sums
+    assert weights is not None
+    return Linearization(at, loss, pearson, score, weights)

@@ -60,7 +60,7 @@ def _observed(space: Space, state: Integrals) -> Backfitter:
         total = weights.sum(axis=0)
         usable = np.abs(total) > 1e-3 * np.abs(weights).sum(axis=0)
         tables.append(smoother.dense(np.where(usable, weights / total, smoother.weights)))
-    cross = state.products.gram(space.problem.terms, tables, tables, diagonal=False)
+    cross = state.products.gram(tables, tables, diagonal=False)
     return Backfitter(space.complete(cross, state.weights), [space.linear, *space.curves], 1e-10)
 
 
@@ -101,7 +101,8 @@ class _Ascent:
 
     def __init__(self, space: Space, start: np.ndarray, tol: float) -> None:
         self.space, self.problem = space, space.problem
-        self.accuracy, self.final_accuracy = 1e-5, float(np.clip(10 * tol, 1e-12, 1e-5))
+        self.final_accuracy = float(np.clip(10 * tol, 1e-12, 1e-5))
+        self.accuracy = self.final_accuracy if self.problem.model.quadratic else 1e-5
         self.vector, self.state = _feasible_start(space, start, self.accuracy)
         self.solver: Backfitter | None = None
         self.secants: list[tuple[np.ndarray, np.ndarray]] = []
@@ -158,7 +159,10 @@ class _Ascent:
 
             stalled = iteration > 1 and history.change[-2] / 4 < change
             stalled &= change < max(_ROUNDING_LEVEL, state.error, state.rounding)
-            if (change < tol and self.accuracy == self.final_accuracy) or stalled:
+            # What this step will leave, if the last one's rate holds to within a factor of three.
+            rate = 3 * change / (history.change[-1] or np.inf) if iteration else 1.0
+            exact = self.accuracy == self.final_accuracy
+            if (change * min(rate, 1) < tol and exact) or stalled:
                 self.vector = self.vector + step
                 history.record((state.objective + gain / 2) / problem.nobs, change, 1, inner)
                 return None, step

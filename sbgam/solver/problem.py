@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from sbgam.solver.lines import (
     refuse_collinear,
 )
 from sbgam.solver.matrices import Cholesky
+from sbgam.solver.products import Products, products
 from sbgam.solver.quasilikelihood import Quasilikelihood, link_name
 from sbgam.solver.rows import Rows
 from sbgam.solver.survey import Survey, covariate, describe_terms, row_weights, survey
@@ -87,6 +88,13 @@ class Problem:
     def separated(self) -> list[str]:
         return list(dict.fromkeys(self.design.owners[k] for k in np.flatnonzero(self.ridge)))
 
+    @cached_property
+    def fixed_weights(self) -> Products | None:
+        """The sums of the working weights, if those do not depend on the fit."""
+        if not self.model.quadratic:
+            return None
+        return self.rows.total(_weight_sums, self.terms, self.nobs)
+
     def line_predictor(self, lines: np.ndarray) -> Predictor:
         count = self.design.linear_count
         rates = dict(zip(self.design.lined, lines[count:], strict=True))
@@ -96,6 +104,10 @@ class Problem:
             levels.append(rate * term.standardize(term.bins.values))
             slopes.append(np.full(len(term.bins), rate / term.ruler.length / np.sqrt(term.square)))
         return Predictor(lines[:count], levels, slopes)
+
+
+def _weight_sums(chunk: Chunk, terms: Sequence[Term], nobs: float) -> Products:
+    return products(chunk, terms, chunk.weight, nobs)
 
 
 def prepare(
@@ -137,16 +149,21 @@ def with_model(problem: Problem, model: Quasilikelihood) -> Problem:
 
 def _encode(sample: Sample, terms: Sequence[Term], centre: np.ndarray, spread: np.ndarray) -> Chunk:
     x, codes, factors = [], [], []
+    remainders: list[np.ndarray | None] = []
     for j, (term, by) in enumerate(zip(terms, sample.covariates.by, strict=True)):
         x.append(covariate(sample, j, term.options))
         code = term.bins.codes(x[j])
         codes.append(code if by is None else np.where(by != 0, code, len(term.bins)))
         factors.append(None if by is None or by.dtype == bool else by)
+        if term.bins.exact:
+            remainders.append(None)
+        else:
+            remainders.append((x[j] - term.bins.values.take(code)) / term.ruler.length)
     weight = row_weights(sample)
+    if weight is None:
+        weight = np.ones(len(sample))
     linear = (sample.covariates.linear - centre) / spread
-    return Chunk(
-        sample, np.ones(len(sample)) if weight is None else weight, linear, codes, x, factors
-    )
+    return Chunk(sample, weight, linear, codes, x, remainders, factors)
 
 
 def _multipliers(chunk: Chunk, terms: Sequence[Term], which: Sequence[int]) -> list[np.ndarray]:

@@ -6,18 +6,20 @@ of bins, which are the marginal weights w_j and w_jl of (9). With those in hand,
 tables can be combined without going back to the rows.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import combinations
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import accumulate, combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from sbgam.solver.rows import add
 from sbgam.solver.terms import PAIR_BINS, Chunk, Term, padded
 
 Tables = Sequence[np.ndarray]
+Crosser = Callable[[Tables, Tables], np.ndarray]  # the blocks of two different terms
 
 
 def keeps_rows(nobs: float, terms: int) -> bool:
@@ -26,8 +28,7 @@ def keeps_rows(nobs: float, terms: int) -> bool:
 
 
 def slices(sizes: Sequence[int], start: int = 0) -> list[slice]:
-    ends = start + np.cumsum(sizes, dtype=int)
-    return [slice(int(end) - size, int(end)) for size, end in zip(sizes, ends, strict=True)]
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=start))]
 
 
 @dataclass(frozen=True)
@@ -43,16 +44,22 @@ class ListedPairs:
             np.hstack([self.weights, other.weights]),
         )
 
-    def _rows(self, tables: Tables) -> np.ndarray:
-        pieces = zip(tables, self.codes, self.factors, strict=True)
-        return np.hstack([t.take(c, axis=0, mode="clip") * f[:, None] for t, c, f in pieces])
+    def crosser(self, own: Tables) -> Crosser:
+        return self._cross
 
-    def cross(self, terms: Sequence[Term], own: Tables, left: Tables, right: Tables) -> np.ndarray:
-        rows = self._rows(left)
+    def _cross(self, left: Tables, right: Tables) -> np.ndarray:
+        def rows(tables: Tables) -> list[np.ndarray]:
+            pairs = zip(tables, self.codes, strict=True)
+            return [table.take(codes, axis=0, mode="clip") for table, codes in pairs]
+
+        def scaled(pieces: Tables, weights: np.ndarray) -> np.ndarray:
+            pairs = zip(pieces, self.factors * weights, strict=True)
+            return np.hstack([piece * factor[:, None] for piece, factor in pairs])
+
         if right is left and self.weights.min() >= 0:
-            rows *= np.sqrt(self.weights)[:, None]
-            return rows.T @ rows
-        return (rows.T * self.weights) @ (rows if right is left else self._rows(right))
+            root = scaled(rows(left), np.sqrt(self.weights))
+            return root.T @ root
+        return scaled(rows(left), self.weights).T @ scaled(rows(right), np.ones(1))
 
 
 @dataclass(frozen=True)
@@ -65,50 +72,56 @@ class BinnedPairs:
 
     histograms: np.ndarray  # (pair, coarse bin, coarse bin)
     lines: np.ndarray
+    coarse: list[np.ndarray]  # by term and bin, the coarse bin and the straight line
+    straight: list[np.ndarray]
 
     def __add__(self, other: "BinnedPairs") -> "BinnedPairs":
-        return BinnedPairs(self.histograms + other.histograms, self.lines + other.lines)
+        return replace(
+            self, histograms=self.histograms + other.histograms, lines=self.lines + other.lines
+        )
 
-    @cached_property
-    def _matrix(self) -> np.ndarray:
-        count = len(self.lines)
-        matrix = np.zeros((count, PAIR_BINS, count, PAIR_BINS))
+    def crosser(self, own: Tables) -> Crosser:
+        """Each term gets one more coarse row, which holds a table's slope on the term's line."""
+        count, side = len(own), PAIR_BINS + 1
+        operators = list(map(_coarsening, self.coarse, self.straight, own))
+        lines = [each[:-1] @ line for each, line in zip(operators, self.straight, strict=True)]
+        matrix = np.zeros((count, side, count, side))
         for (j, k), histogram in zip(combinations(range(count), 2), self.histograms, strict=True):
-            matrix[j, :, k] = histogram[:-1, :-1]
-            matrix[k, :, j] = histogram[:-1, :-1].T
-        return matrix.reshape(count, PAIR_BINS, count * PAIR_BINS)
-
-    def _combine(self, left: Tables, right: Tables) -> np.ndarray:
-        half = np.vstack([table.T @ rows for table, rows in zip(left, self._matrix, strict=True)])
-        blocks = slices([PAIR_BINS] * len(right))
-        return np.hstack([half[:, b] @ table for b, table in zip(blocks, right, strict=True)])
-
-    def cross(self, terms: Sequence[Term], own: Tables, left: Tables, right: Tables) -> np.ndarray:
-        def coarsen(tables: Tables) -> tuple[list[np.ndarray], list[np.ndarray]]:
-            pieces = [_coarsen(*each) for each in zip(terms, own, tables, strict=True)]
-            return [piece[0] for piece in pieces], [piece[1] for piece in pieces]
-
-        left_means, left_slopes = coarsen(left)
-        right_means, right_slopes = (left_means, left_slopes) if right is left else coarsen(right)
-        lines = coarsen([term.standardize(term.bins.values)[:, None] for term in terms])[0]
-        missed = self.lines - self._combine(lines, lines)
-        missed = np.repeat(missed, [len(s) for s in left_slopes], axis=0)
-        missed = np.repeat(missed, [len(s) for s in right_slopes], axis=1)
-        missed *= np.concatenate(left_slopes)[:, None]
-        missed *= np.concatenate(right_slopes)
-        return self._combine(left_means, right_means) + missed
+            block = matrix[j, :, k]
+            block[:-1, :-1] = histogram[:-1, :-1]
+            block[-1, -1] = self.lines[j, k] - lines[j] @ histogram[:-1, :-1] @ lines[k]
+        return partial(_cross_binned, operators, matrix.reshape(count, side, count * side))
 
 
-def _coarsen(term: Term, own: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A table's mean in each coarse bin, and its slope on the term's straight line."""
-    weight, coarse = np.abs(own) + 1e-300, term.coarse[:-1]
+def _coarsening(coarse: np.ndarray, line: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """The matrix that gives a table's mean in each coarse bin, and its slope on the line."""
+    weight = np.abs(own) + 1e-300
     operator = np.zeros((PAIR_BINS + 1, len(coarse)))
     operator[coarse, np.arange(len(coarse))] = weight / np.bincount(coarse, weight)[coarse]
-    line = term.standardize(term.bins.values)
     line = line - weight @ line / weight.sum()
     operator[-1] = weight * line / (weight @ line**2 + 1e-300)
-    result = operator @ table
-    return result[:-1], result[-1]
+    return operator
+
+
+def _cross_binned(operators: Tables, upper: np.ndarray, left: Tables, right: Tables) -> np.ndarray:
+    def above_diagonal(first: Tables, second: Tables) -> np.ndarray:
+        rows, side = slices([table.shape[1] for table in first]), PAIR_BINS + 1
+        half = np.empty((rows[-1].stop, upper.shape[2]))
+        for j, table in enumerate(first):
+            half[rows[j], (j + 1) * side :] = table.T @ upper[j, :, (j + 1) * side :]
+        columns = slices([table.shape[1] for table in second])
+        result = np.zeros((rows[-1].stop, columns[-1].stop))
+        for k, table in enumerate(second):
+            earlier = slice(rows[k].start)
+            result[earlier, columns[k]] = half[earlier, k * side : (k + 1) * side] @ table
+        return result
+
+    first = [operator @ table for operator, table in zip(operators, left, strict=True)]
+    if right is left:
+        result = above_diagonal(first, first)
+        return result + result.T
+    second = [operator @ table for operator, table in zip(operators, right, strict=True)]
+    return above_diagonal(first, second) + above_diagonal(second, first).T
 
 
 class Marginals(NamedTuple):
@@ -140,14 +153,21 @@ def selector(chunk: Chunk, j: int, term: Term) -> sparse.csc_array:
     return sparse.csc_array((entries, chunk.codes[j], np.arange(len(chunk) + 1)), shape=shape)
 
 
-class Products(NamedTuple):
+@dataclass(frozen=True)
+class Products:
     linear: Marginals  # of W times the linear columns
     own: list[np.ndarray]  # W by bin
     pairs: ListedPairs | BinnedPairs | None
 
-    def gram(
-        self, terms: Sequence[Term], left: Tables, right: Tables, *, diagonal: bool = True
-    ) -> np.ndarray:
+    def __add__(self, other: "Products") -> "Products":
+        parts = (self.linear, self.own, self.pairs), (other.linear, other.own, other.pairs)
+        return Products(*add(*parts))
+
+    @cached_property
+    def _cross(self) -> Crosser | None:
+        return None if self.pairs is None else self.pairs.crosser(self.own)
+
+    def gram(self, left: Tables, right: Tables, *, diagonal: bool = True) -> np.ndarray:
         """Σᵢ Wᵢ aᵢbᵢ′. Without `diagonal`, the caller fills in each term's block with itself."""
         count = len(self.linear.linear)
         rows = slices([table.shape[1] for table in left], count)
@@ -156,8 +176,8 @@ class Products(NamedTuple):
         top = side if right is left else self.linear.against(right)
         matrix = np.empty((len(side), len(top)))
         matrix[:, :count], matrix[:count] = side, top.T
-        if self.pairs is not None:
-            matrix[count:, count:] = self.pairs.cross(terms, self.own, left, right)
+        if self._cross is not None:
+            matrix[count:, count:] = self._cross(left, right)
         if diagonal:
             for j, own in enumerate(self.own):
                 matrix[rows[j], columns[j]] = (left[j].T * own) @ right[j]
@@ -179,11 +199,17 @@ def products(chunk: Chunk, terms: Sequence[Term], weights: np.ndarray, nobs: flo
     coarse = [term.coarse.take(codes) for term, codes in zip(terms, chunk.codes, strict=True)]
     histograms = np.empty((len(terms) * (len(terms) - 1) // 2, side * side))
     lines = np.empty((len(terms), len(chunk)))
+    straight = [term.standardize(term.bins.values) for term in terms]
     filled = iter(histograms)
     for j, term in enumerate(terms):
-        lines[j] = chunk.times(j, padded(term.standardize(term.bins.values)).take(chunk.codes[j]))
+        lines[j] = chunk.times(j, padded(straight[j]).take(chunk.codes[j]))
         first = coarse[j] * side
         for k in range(j + 1, len(terms)):
             next(filled)[:] = np.bincount(first + coarse[k], chunk.times(k, scaled[j]), side * side)
-    pairs = BinnedPairs(histograms.reshape(-1, side, side), (lines * weights) @ lines.T)
+    pairs = BinnedPairs(
+        histograms.reshape(-1, side, side),
+        (lines * weights) @ lines.T,
+        [term.coarse[:-1] for term in terms],
+        straight,
+    )
     return Products(linear, own, pairs)

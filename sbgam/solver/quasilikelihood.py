@@ -100,6 +100,8 @@ class Quasilikelihood:
     def unit_deviance(self, mu: np.ndarray, y: np.ndarray) -> np.ndarray:
         if self.binomial:
             mu = np.clip(mu, 1e-300, 1 - _EPS / 2)
+            if not (y * (1 - y)).any():
+                return -2 * np.log(np.abs(1 - y - mu))
             return 2 * (special.rel_entr(y, mu) + special.rel_entr(1 - y, 1 - mu))
         return self.family.resid_dev(y, self._off_zero(mu)) ** 2
 

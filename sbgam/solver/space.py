@@ -4,7 +4,7 @@ The vector holds the linear coefficients and then each term's θ, a grid point a
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -45,6 +45,17 @@ class Space:
         refuse_oversize(problem, spans)
         pairs = zip(problem.terms, spans, strict=True)
         return cls(problem, tuple(t.smoother(s, problem.degree) for t, s in pairs), stabilize)
+
+    def moved(self, spans: Sequence[float]) -> "Space":
+        """The space at other spans. Terms whose span is the same keep their tables."""
+        if list(spans) == self.spans:
+            return self
+        refuse_oversize(self.problem, spans)
+        smoothers = [
+            old if old.span == span else term.smoother(span, old.degree)
+            for term, old, span in zip(self.problem.terms, self.smoothers, spans, strict=True)
+        ]
+        return replace(self, smoothers=tuple(smoothers))
 
     @cached_property
     def linear(self) -> slice:
@@ -151,10 +162,11 @@ class Space:
         norming constraint, which makes the matrix regular and every solution centred.
         """
         matrix[self.linear, self.linear] += self.penalties[0]
-        norming = self.norming(weights)
         for j, (part, smoother) in enumerate(zip(self.curves, self.smoothers, strict=True)):
-            constraint = weights[j].sum() * np.outer(norming[j, part], norming[j, part])
-            matrix[part, part] = smoother.blocks(weights[j]) + self.penalties[j + 1] + constraint
+            blocks = smoother.blocks(weights[j])
+            norming = blocks[:: smoother.degree + 1].sum(axis=0)
+            blocks += np.outer(norming, norming / norming[:: smoother.degree + 1].sum())
+            matrix[part, part] = blocks + self.penalties[j + 1]
         return matrix
 
     def kernel_weights(self, sums: Products) -> list[np.ndarray]:
@@ -163,5 +175,5 @@ class Space:
 
     def matrix(self, sums: Products) -> np.ndarray:
         """The matrix of (17) when each row has one weight throughout its window."""
-        cross = sums.gram(self.problem.terms, self.tables, self.tables, diagonal=False)
+        cross = sums.gram(self.tables, self.tables, diagonal=False)
         return self.complete(cross, self.kernel_weights(sums))

@@ -10,6 +10,7 @@ from sbgam.formula import SmoothTerm
 from sbgam.formula.arrays import Sample
 from sbgam.smoothing.bins import Bins, Distinct, Tally, further_cuts, split, tally
 from sbgam.smoothing.kernels import Kernel
+from sbgam.smoothing.lookup import Lookup
 from sbgam.smoothing.ruler import Ruler
 from sbgam.solver.rows import Rows
 from sbgam.solver.terms import Term
@@ -98,9 +99,9 @@ def survey(rows: Rows, smooths: Sequence[SmoothTerm]) -> Survey:
 
 
 def _tallies(
-    sample: Sample, smooths: Sequence[SmoothTerm], cuts: dict[int, np.ndarray]
+    sample: Sample, smooths: Sequence[SmoothTerm], cells: dict[int, Lookup]
 ) -> list[Tally]:
-    return [tally(*_active(sample, j, smooths[j]), cuts[j]) for j in cuts]
+    return [tally(*_active(sample, j, smooths[j]), cells[j]) for j in cells]
 
 
 def _find_bins(rows: Rows, smooths: Sequence[SmoothTerm], found: list[Distinct]) -> list[Bins]:
@@ -113,7 +114,8 @@ def _find_bins(rows: Rows, smooths: Sequence[SmoothTerm], found: list[Distinct])
     for _ in range(_MAX_REFINEMENTS):
         if not cuts:
             break
-        for j, cells in zip(list(cuts), rows.total(_tallies, smooths, cuts), strict=True):
+        lookups = {j: Lookup(each) for j, each in cuts.items()}
+        for j, cells in zip(lookups, rows.total(_tallies, smooths, lookups), strict=True):
             bins[j] = Bins.from_tally(cells)
             more = further_cuts(cells, found[j].limit // 2)
             if len(more):

@@ -18,6 +18,11 @@ PAIR_BINS = 64  # coarse bins per term in the two-way histograms
 POINTS_PER_SPAN = 6
 
 
+def points_for(span: float, per_span: float = POINTS_PER_SPAN) -> int:
+    """A grid size, counting both ends, that puts `per_span` points in each half-window."""
+    return max(int(per_span / span + 1.999), 4)
+
+
 @dataclass(frozen=True)
 class Term:
     """One curve: its options, and what is known of its covariate."""
@@ -50,8 +55,9 @@ class Term:
         return span if self.options.adaptive else span * self.ruler.length
 
     def gridsize(self, span: float) -> int:
+        """The number of points at which the curve is reported."""
         least = 21 if self.options.adaptive else 41
-        return self.options.gridsize or max(least, int(POINTS_PER_SPAN / span + 1.999))
+        return self.options.gridsize or max(least, points_for(span))
 
     def averaged(self, degree: int) -> bool:
         """Whether the curve is the mean of its local polynomials. Constants would gain nothing."""
@@ -63,8 +69,13 @@ class Term:
         return Windows(self.ruler, self.kernel, span, *grid)
 
     def smoother(self, span: float, degree: int) -> Smoother:
-        windows, bins = self.windows(span, self.gridsize(span)), self.bins
-        return Smoother.build(windows, bins.values, bins.mass, degree, self.averaged(degree))
+        windows, bins, outlet = self.windows(span, self.gridsize(span)), self.bins, None
+        if self.averaged(degree):
+            # An averaged curve can be read anywhere, so wide windows need only a few centres.
+            outlet = windows.grid
+            if self.options.gridsize is None and points_for(span) < self.gridsize(span):
+                windows = self.windows(span, points_for(span))
+        return Smoother.build(windows, bins.values, bins.mass, degree, outlet)
 
     @cached_property
     def positions(self) -> np.ndarray:
@@ -108,6 +119,7 @@ class Chunk:
     linear: np.ndarray  # centred and scaled
     codes: list[np.ndarray]
     x: list[np.ndarray]  # within one period, if periodic
+    remainders: list[np.ndarray | None]  # x less its bin's value, as a share of the term's range
     factors: list[np.ndarray | None]  # numeric `by` variables
 
     def __len__(self) -> int:
@@ -127,10 +139,6 @@ class Chunk:
         """`values` times term j's numeric `by`, if it has one."""
         factor = self.factors[j]
         return values if factor is None else (values.T * factor).T
-
-    def remainder(self, j: int, term: Term) -> np.ndarray:
-        """How far each x lies from the value that stands for its bin."""
-        return self.x[j] - term.bins.values.take(self.codes[j], mode="clip")
 
     def by_bin(self, j: int, term: Term, values: np.ndarray) -> np.ndarray:
         """Add up one value per row by term j's bins."""
@@ -153,9 +161,12 @@ class Predictor(NamedTuple):
     slopes: list[np.ndarray]
 
     def curve(self, chunk: Chunk, j: int, term: Term) -> np.ndarray:
-        value = padded(self.levels[j]).take(chunk.codes[j])
-        if not term.bins.exact:
-            value += padded(self.slopes[j]).take(chunk.codes[j]) * chunk.remainder(j, term)
+        codes, remainder = chunk.codes[j], chunk.remainders[j]
+        value = padded(self.levels[j]).take(codes)
+        if remainder is not None:
+            rise = padded(self.slopes[j] * term.ruler.length).take(codes)
+            rise *= remainder
+            value += rise
         return chunk.times(j, value)
 
     def at(self, chunk: Chunk, terms: tuple[Term, ...]) -> np.ndarray:
