@@ -9,7 +9,7 @@ import numpy as np
 
 from sbgam.inference import asymptotic
 from sbgam.inference.bootstrap import Draws, bootstrap
-from sbgam.inference.covariance import centring_drift, effective_df, sandwich
+from sbgam.inference.covariance import centring_drift, curve_scores, effective_df, sandwich
 from sbgam.inference.goodness import Fitted, Goodness, goodness, log_likelihood
 from sbgam.inference.hypotheses import TermTests, test_terms
 from sbgam.inference.layout import Layout, Normal, read_out
@@ -114,8 +114,12 @@ class Analysis:
         return Cholesky(space.matrix(sums)).inverse()
 
     @_lazy
+    def _curve_scores(self) -> np.ndarray:
+        return curve_scores(self._space, self._state)
+
+    @_lazy
     def edf(self) -> np.ndarray:
-        return effective_df(self._space, self._inverse, self._state)
+        return effective_df(self._space, self._inverse, self._curve_scores)
 
     @property
     def df_resid(self) -> float:
@@ -204,15 +208,16 @@ class Analysis:
 
     @_lazy
     def asymptotic_bias(self) -> np.ndarray:
-        """The theorems' bias. Averaging cancels that, and the pilot then shows what is left."""
-        space, _, vector = self._pilot_fit
-        left = self.estimate - read_out(space, vector)
+        """The theorems' bias, except for averaged curves, in which that cancels."""
+        space, vector = self._space, self.source.vector
+        averaged = [j for j, smoother in enumerate(space.smoothers) if smoother.averaged]
         result = np.zeros(self.layout.size)
-        for j, smoother in enumerate(self._space.smoothers):
-            part = self.layout.part(j)
-            result[part] = (left if smoother.averaged else self.theorem_bias)[part]
-        if self._space.problem.degree == 0:
-            result[self.layout.linear] = self.theorem_bias[self.layout.linear]
+        if len(averaged) < len(space.smoothers):
+            result += self.theorem_bias
+        if averaged:
+            left = asymptotic.resmoothing_bias(space, vector, self._inverse, self._curve_scores)
+            for part in map(self.layout.part, averaged):
+                result[part] = left[part]
         return result
 
     @_lazy

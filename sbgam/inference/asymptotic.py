@@ -73,6 +73,24 @@ def bias(space: Space, pilot: Space, pilot_vector: np.ndarray) -> np.ndarray:
     return result
 
 
+def resmoothing_bias(
+    space: Space, vector: np.ndarray, inverse: np.ndarray, scores: np.ndarray
+) -> np.ndarray:
+    """What the estimator would change in its own curves, were they the truth, in the layout.
+
+    An averaged curve has no bias of order h², so this stands in for the theorems. It runs a little
+    small, because the estimate is smoother than the truth.
+    """
+    return read_out(space, inverse @ (scores @ _grid_values(space, vector)) - vector)
+
+
+def _grid_values(space: Space, vector: np.ndarray) -> np.ndarray:
+    """The linear coefficients, and then each curve's values."""
+    pairs = zip(space.smoothers, space.curves, strict=True)
+    values = [s.readout[: len(s.curve_grid)] @ vector[part] for s, part in pairs]
+    return space.join(vector[space.linear], values)
+
+
 def _without_noise(
     chunk: Chunk, model: Quasilikelihood, terms: tuple[Term, ...], truth: Predictor
 ) -> Chunk:
@@ -87,14 +105,8 @@ def _local_constant_bias(space: Space, pilot: Space, pilot_vector: np.ndarray) -
     derivative of the density left implicit. Running the iteration adds what the estimated norming
     weights move between the curves and the intercept, which (21) leaves out.
     """
-    problem = space.problem
-    pairs = zip(pilot.smoothers, pilot.curves, strict=True)
-    values = [
-        smoother.readout[: len(smoother.curve_grid)] @ pilot_vector[part]
-        for smoother, part in pairs
-    ]
-    vector = space.join(pilot_vector[pilot.linear], values)
-    tables = grid_tables(space)
+    problem, vector = space.problem, _grid_values(pilot, pilot_vector)
+    values, tables = [vector[part] for part in space.curves], grid_tables(space)
     levels = [table @ curve for table, curve in zip(tables, values, strict=True)]
     truth = Predictor(vector[space.linear], levels, [0 * level for level in levels])
     rows = problem.rows.map(_without_noise, problem.model, problem.terms, truth)

@@ -2,7 +2,8 @@
 
 "bias-aware"   A pilot fit of higher degree, plus and minus a multiple of its own standard error.
                The pilot is the estimate less its estimated bias, so its variance includes that of
-               the correction. The band is then widened, where needed, to contain the estimate.
+               the correction. The band is widened, where needed, to contain most of the one that
+               ignores the bias: the estimate plus and minus that multiple of its standard error.
 "asymptotic"   The estimate plus and minus z times the root of (19). It ignores the bias.
 "bootstrap"    As the first, with the pilot's spread taken from bootstrap refits.
 """
@@ -22,6 +23,7 @@ from sbgam.solver.rows import numerics
 
 BANDS = ("bias-aware", "asymptotic", "bootstrap")
 _SIMULATIONS = 5000
+_KEPT = 0.9  # of the band that ignores the bias; with all of it, 95% bands covered nearly 97%
 
 
 @dataclass(frozen=True)
@@ -60,11 +62,10 @@ def band(
 ) -> Band:
     """The band for `target`. A simultaneous one holds over `whole`, by default the target."""
     whole = target if whole is None else whole
-    estimate = target.value(analysis.estimate)
     if options.band == "bootstrap":
-        se, lower, upper = _bootstrap(analysis, target, whole, options)
-        return Band(estimate, se, np.minimum(lower, estimate), np.maximum(upper, estimate))
+        return _bootstrap(analysis, target, whole, options)
 
+    estimate = target.value(analysis.estimate)
     with numerics():
         if options.band == "asymptotic":
             se = spread = np.sqrt(asymptotic_variance(analysis, target))
@@ -80,8 +81,14 @@ def band(
             multiple = max(multiple, _simulated_multiple(whole, covariance, options.alpha))
         if np.isfinite(df):
             multiple = -special.stdtrit(df, special.ndtr(-multiple))
-    lower, upper = centre - multiple * spread, centre + multiple * spread
-    return Band(estimate, se, np.minimum(lower, estimate), np.maximum(upper, estimate))
+    return _hull(estimate, se, multiple * se, centre, multiple * spread)
+
+
+def _hull(
+    estimate: np.ndarray, se: np.ndarray, own: np.ndarray, centre: np.ndarray, radius: np.ndarray
+) -> Band:
+    lower = np.minimum(estimate - _KEPT * own, centre - radius)
+    return Band(estimate, se, lower, np.maximum(estimate + _KEPT * own, centre + radius))
 
 
 def asymptotic_variance(analysis: Analysis, target: Target) -> np.ndarray:
@@ -121,9 +128,7 @@ def _simulated_multiple(whole: Target, covariance: np.ndarray, alpha: float) -> 
     return float(np.quantile(largest, 1 - alpha))
 
 
-def _bootstrap(
-    analysis: Analysis, target: Target, whole: Target, options: BandOptions
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _bootstrap(analysis: Analysis, target: Target, whole: Target, options: BandOptions) -> Band:
     draws = analysis.draws(options.n_boot, options.seed, options.n_jobs)
     if draws.failed:
         warnings.warn(
@@ -131,17 +136,18 @@ def _bootstrap(
             ConvergenceWarning,
             stacklevel=5,
         )
-    se = target.standard_error(np.atleast_2d(np.cov(draws.estimates)))
-    centre = target.value(analysis.pilot.mean)
-    deviations = draws.pilots - draws.pilots.mean(axis=1, keepdims=True)
-    covariance = np.atleast_2d(np.cov(deviations))
-    if options.simultaneous:
-        scale = whole.standard_error(covariance)
-        largest = _largest_deviation(whole, deviations[whole.columns], scale)
-        radius = np.quantile(largest, 1 - options.alpha) * target.standard_error(covariance)
-    else:
+
+    def spread(replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The standard error, and the radius that holds the stated share of the replicates."""
+        deviations = replicates - replicates.mean(axis=1, keepdims=True)
+        covariance, level = np.atleast_2d(np.cov(deviations)), 1 - options.alpha
+        se = target.standard_error(covariance)
+        if options.simultaneous:
+            scale = whole.standard_error(covariance)
+            largest = _largest_deviation(whole, deviations[whole.columns], scale)
+            return se, np.quantile(largest, level) * se
         own, blocks = deviations[target.columns], target.blocks(deviations.shape[1])
-        radius = np.concatenate(
-            [np.quantile(np.abs(block @ own), 1 - options.alpha, axis=1) for block in blocks]
-        )
-    return se, centre - radius, centre + radius
+        return se, np.concatenate([np.quantile(np.abs(b @ own), level, axis=1) for b in blocks])
+
+    estimate, centre = target.value(analysis.estimate), target.value(analysis.pilot.mean)
+    return _hull(estimate, *spread(draws.estimates), centre, spread(draws.pilots)[1])

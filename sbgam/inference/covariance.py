@@ -57,13 +57,18 @@ def grid_tables(space: Space) -> list[np.ndarray]:
     return [smoother.curve_grid.matrix(term.bins.values).toarray() for smoother, term in pairs]
 
 
-def effective_df(space: Space, inverse: np.ndarray, state: Linearization) -> np.ndarray:
+def curve_scores(space: Space, state: Linearization) -> np.ndarray:
+    """The right side of (17) when the working response is a linear column or a grid value's
+    share of a curve. H⁻¹ times this is the fit to such a response."""
+    return state.products.gram(space.tables, grid_tables(space))
+
+
+def effective_df(space: Space, inverse: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """Each curve's share of the trace of the map from the working response to the fitted values."""
-    problem = space.problem
-    cross = state.products.gram(space.tables, grid_tables(space))
     columns = slices([len(smoother.curve_grid) for smoother in space.smoothers], space.linear.stop)
     edf = np.empty(len(columns))
     for j, (smoother, part) in enumerate(zip(space.smoothers, space.curves, strict=True)):
-        levels = smoother.readout[: len(smoother.curve_grid)] @ inverse[part]
-        edf[j] = np.einsum("gp,pg->", levels, cross[:, columns[j]]) + (j in problem.design.carriers)
+        levels = smoother.readout[: len(smoother.curve_grid)]
+        edf[j] = np.einsum("gp,pg->", levels, inverse[part] @ scores[:, columns[j]])
+    edf[list(space.problem.design.carriers)] += 1
     return edf

@@ -9,11 +9,11 @@ from sbgam.smoothing.smoother import Smoother
 from sbgam.solver.space import Space
 from sbgam.solver.terms import points_for
 
-WIDENING = 1.2
+WIDENING = 1.0
 PAPER_WIDENING = 1.5
 # A term fitted as a straight line may still bend a little. Its band must allow for that, so the
 # pilot is never one global polynomial.
-MAX_SPAN = 0.55
+MAX_SPAN = 0.36
 _POINTS_PER_SPAN = 4
 
 

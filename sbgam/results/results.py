@@ -178,7 +178,10 @@ class SBGAMResults(GLMStatistics):
         return pd.Series(values, index=index, name="variance")
 
     def asymptotic_bias(self, term: str | int, x: Any = None) -> pd.Series:
-        """The bias of Theorems 2 and 6 at this bandwidth, estimated from a pilot fit."""
+        """The bias of Theorems 2 and 6 at this bandwidth, estimated from a pilot fit.
+
+        In an adaptive local linear curve that bias cancels, and this estimates what is left.
+        """
         target, inside, index = self._points(term, x)
         values = np.where(inside, target.value(self._analysis.asymptotic_bias), np.nan)
         return pd.Series(values, index=index, name="bias")

@@ -23,7 +23,7 @@ import numpy as np
 from sbgam.solver.ladder import Ladder, Partial
 
 _POWER = 3  # a wave of frequency k has amplitude k⁻³, as under a quintic spline's prior
-_GAUSSIAN_ODDS = 0.5  # the prior weight of a Gaussian candidate, against one of the other family
+_GAUSSIAN_ODDS = 3.7  # over cutoff^1.5, a Gaussian candidate's prior weight; the others have one
 _SCATTERS = np.array([1.0, 2, 4, 8, 16])  # noise between groups, over that within them
 _SCATTER_EVIDENCE = 4.0  # the fall in deviance that a scatter above one must bring
 _SCATTER_GROUPS = 20  # with fewer groups, scatter cannot be told from the curve
@@ -45,19 +45,21 @@ def _waves(ladder: Ladder) -> np.ndarray:
 
 
 @cache
-def _gaussian_ratios(size: int, groups: int) -> np.ndarray:
+def _gaussian_ratios(size: int, groups: int) -> tuple[np.ndarray, np.ndarray]:
     # A cutoff near the number of groups would be scatter by another name.
     cutoffs = 1.5 ** np.arange(1, np.log(min(size + 2, max(groups / 4, 4))) / np.log(1.5))
     shapes = np.exp(-((np.arange(size) / cutoffs[:, None]) ** 2))
-    return np.multiply.outer(np.exp(np.arange(-0.7, 12)), shapes).reshape(-1, size)
+    heights = np.exp(np.arange(-0.7, 12))
+    ratios = np.multiply.outer(heights, shapes).reshape(-1, size)
+    return ratios, np.tile(_GAUSSIAN_ODDS / cutoffs**1.5, len(heights))
 
 
 def _candidates(strengths: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray]:
     """Each candidate's ratios and its prior weight. The first is all but a straight line."""
     logs = np.arange(np.log(0.02 / strengths[0]), np.log(1e3 / strengths[-1]), 0.5)
-    power, gaussian = np.outer(np.exp(logs), strengths), _gaussian_ratios(len(strengths), groups)
-    prior = np.repeat([1, _GAUSSIAN_ODDS], [len(power), len(gaussian)])
-    return np.vstack([power, gaussian]), prior
+    gaussian, odds = _gaussian_ratios(len(strengths), groups)
+    ratios = np.vstack([np.outer(np.exp(logs), strengths), gaussian])
+    return ratios, np.append(np.ones(len(logs)), odds)
 
 
 def reference(ladder: Ladder, data: Partial, pearson: float, df: float | None) -> Reference:
@@ -94,6 +96,7 @@ def reference(ladder: Ladder, data: Partial, pearson: float, df: float | None) -
     chosen = deviance[[0, np.argmin(deviance.min(axis=1))]]
     posterior = prior * np.exp((chosen.min(axis=1, keepdims=True) - chosen) / 2)
     mean_shrink = posterior @ shrink / posterior.sum(axis=1, keepdims=True)
-    mean_shrink[np.argmin(chosen, axis=1) == 0] = 0
+    # Where no candidate is more probable than the first, the curve is the straight line itself.
+    mean_shrink[np.argmin(chosen - 2 * np.log(np.minimum(prior, 1)), axis=1) == 0] = 0
     edf = np.exp(np.log1p(mean_shrink.sum(axis=1)).mean())
     return Reference(line + (mean_shrink * signal) @ basis.T, float(edf))
