@@ -46,8 +46,8 @@ def sandwich(
     if drift is not None:
         totals = np.array([own.sum() for own in state.products.own])
         inverse = inverse - space.shifts @ ((drift.against(space.tables) / totals).T @ inverse)
-    influence = read_out(space, inverse)
-    covariance = influence @ noise.covariance(space.tables) @ influence.T
+    own = inverse @ noise.covariance(space.tables) @ inverse.T
+    covariance = read_out(space, read_out(space, own).T)
     return (covariance + covariance.T) / 2
 
 

@@ -140,13 +140,13 @@ def test_terms(
         others = [k for k in range(design.linear_count) if k not in level]
         others += [k for m, c in enumerate(absorbing) if m != j for k in c]
         tested = level + columns[j]
+        used = others + tested
         factor = Cholesky(gram[np.ix_(others, others)])
-        projection = np.zeros((len(tested), len(gram)))
-        projection[:, others] = -factor.solve(gram[np.ix_(others, tested)]).T
-        projection[:, tested] = np.eye(len(tested))
-        left = projection @ gram[:, tested]
+        projection = np.hstack([-factor.solve(gram[np.ix_(others, tested)]).T, np.eye(len(tested))])
+        left = projection @ gram[np.ix_(used, tested)]
         response = residual + curves[:, j] + gram[:, level] @ state.at.beta[level]
-        score, covariance = projection @ response, projection @ middle @ projection.T
+        score = projection @ response[used]
+        covariance = projection @ middle[np.ix_(used, used)] @ projection.T
 
         kept = _independent(left, np.diag(gram)[tested])
         result.significance[j] = _ladder_test(

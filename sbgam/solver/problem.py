@@ -158,7 +158,9 @@ def _encode(sample: Sample, terms: Sequence[Term], centre: np.ndarray, spread: n
         if term.bins.exact:
             remainders.append(None)
         else:
-            remainders.append((x[j] - term.bins.values.take(code)) / term.ruler.length)
+            # A small part of one bin, for which single precision is plenty.
+            remainder = (x[j] - term.bins.values.take(code)) / term.ruler.length
+            remainders.append(remainder.astype(np.float32))
     weight = row_weights(sample)
     if weight is None:
         weight = np.ones(len(sample))

@@ -48,18 +48,32 @@ class ListedPairs:
         return self._cross
 
     def _cross(self, left: Tables, right: Tables) -> np.ndarray:
-        def rows(tables: Tables) -> list[np.ndarray]:
-            pairs = zip(tables, self.codes, strict=True)
-            return [table.take(codes, axis=0, mode="clip") for table, codes in pairs]
+        def gather(tables: Tables, j: int, weights: np.ndarray | float) -> np.ndarray:
+            piece, factor = (
+                tables[j].take(self.codes[j], axis=0, mode="clip"),
+                self.factors[j] * weights,
+            )
+            if (factor != 1).any():
+                piece *= factor[:, None]
+            return piece
 
-        def scaled(pieces: Tables, weights: np.ndarray) -> np.ndarray:
-            pairs = zip(pieces, self.factors * weights, strict=True)
-            return np.hstack([piece * factor[:, None] for piece, factor in pairs])
+        def above_diagonal(first: Tables, second: Tables) -> np.ndarray:
+            rows, columns = (slices([t.shape[1] for t in tables]) for tables in (first, second))
+            result = np.zeros((rows[-1].stop, columns[-1].stop))
+            earlier = []
+            for k in range(1, len(first)):
+                earlier.append(gather(first, k - 1, self.weights))
+                piece = gather(second, k, 1.0)
+                for j, other in enumerate(earlier):
+                    result[rows[j], columns[k]] = other.T @ piece
+            return result
 
-        if right is left and self.weights.min() >= 0:
-            root = scaled(rows(left), np.sqrt(self.weights))
-            return root.T @ root
-        return scaled(rows(left), self.weights).T @ scaled(rows(right), np.ones(1))
+        return _both_halves(above_diagonal, left, right)
+
+
+def _both_halves(above_diagonal: Crosser, left: Tables, right: Tables) -> np.ndarray:
+    upper = above_diagonal(left, right)
+    return upper + (upper if right is left else above_diagonal(right, left)).T
 
 
 @dataclass(frozen=True)
@@ -117,11 +131,8 @@ def _cross_binned(operators: Tables, upper: np.ndarray, left: Tables, right: Tab
         return result
 
     first = [operator @ table for operator, table in zip(operators, left, strict=True)]
-    if right is left:
-        result = above_diagonal(first, first)
-        return result + result.T
-    second = [operator @ table for operator, table in zip(operators, right, strict=True)]
-    return above_diagonal(first, second) + above_diagonal(second, first).T
+    second = first if right is left else [o @ t for o, t in zip(operators, right, strict=True)]
+    return _both_halves(above_diagonal, first, second)
 
 
 class Marginals(NamedTuple):
@@ -201,7 +212,7 @@ def products(chunk: Chunk, terms: Sequence[Term], weights: np.ndarray, nobs: flo
     lines = np.empty((len(terms), len(chunk)))
     straight = [term.standardize(term.bins.values) for term in terms]
     filled = iter(histograms)
-    for j, term in enumerate(terms):
+    for j in range(len(terms)):
         lines[j] = chunk.times(j, padded(straight[j]).take(chunk.codes[j]))
         first = coarse[j] * side
         for k in range(j + 1, len(terms)):

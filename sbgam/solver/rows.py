@@ -19,7 +19,7 @@ from sbgam.formula.arrays import Sample
 
 T = TypeVar("T")
 
-CHUNK_ROWS = 2**15  # a pass's working arrays then stay near the processor's cache
+CHUNK_ROWS = 2**16  # small enough for the cache, large enough that threads seldom wait
 _MAX_THREADS = 8  # past this, threads mostly wait for the interpreter lock
 
 
@@ -54,6 +54,7 @@ def _cut(sample: Sample) -> list[Sample]:
         if weights is not None and not weights.all():
             sample = sample[weights > 0]
     count = -(-len(sample) // CHUNK_ROWS)
+    count += count > 1 and count % 2  # so that two threads finish together
     bounds = np.linspace(0, len(sample), count + 1).astype(int)
     return [sample[bounds[k] : bounds[k + 1]] for k in range(count)]
 
