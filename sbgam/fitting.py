@@ -97,6 +97,15 @@ def troubles(fit: Estimate, analysis: Analysis, *, estimate_alpha: bool) -> list
         )
     if fit.failure:
         found.append(Trouble(f"The fit did not converge: {fit.failure}.", ConvergenceWarning))
+    elif fit.scored:
+        found.append(
+            Trouble(
+                f"Some windows reach the edge of the {type(problem.model.link).__name__} link's "
+                "domain, so the smoothed quasilikelihood has no maximum inside it. This fit is by "
+                "local scoring, which evaluates the likelihood at the fitted means alone.",
+                EstimationWarning,
+            )
+        )
     if fit.integration_error > _INTEGRATION_LIMIT and not separated:
         found.append(
             Trouble(

@@ -7,7 +7,7 @@ import pytest
 from builders import FAMILIES, assert_same_fit, draw, simulate
 from literal import Curve
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
 import sbgam
 from sbgam.solver import newton
@@ -193,3 +193,17 @@ def test_an_interrupted_fit_leaves_the_model_usable(passes, monkeypatch, capsys)
         model.fit(progress=True)
     assert "stopped" in capsys.readouterr().err and np.geterr() == errors
     assert model.fit().fittedvalues.equals(expected.fittedvalues)
+
+
+def test_a_maximum_on_the_links_edge_falls_back_on_local_scoring():
+    rng = np.random.default_rng(0)
+    a, b = rng.uniform(size=(2, 1000))
+    mu = 0.34 + 0.24 * np.sin(6 * a) + 0.32 * b**2
+    data = {"y": rng.binomial(1, mu), "a": a, "b": b}
+    family = FAMILIES["Binomial-Identity"]
+    model = sbgam.gam("y ~ s(a, bw=0.25) + s(b, bw=0.25)", data, family=family)
+    with pytest.warns(EstimationWarning, match="by local scoring"):
+        results = model.fit()
+    assert results.converged and np.std(results.fittedvalues - mu) < 0.06
+    with pytest.warns(ConvergenceWarning, match="edge of the Identity link"):
+        assert not model.fit(stabilize=False).converged

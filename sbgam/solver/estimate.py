@@ -9,6 +9,7 @@ from sbgam.solver import starts, windows
 from sbgam.solver.bandwidth import search
 from sbgam.solver.newton import History, maximize
 from sbgam.solver.problem import Problem
+from sbgam.solver.scoring import local_scoring
 from sbgam.solver.space import Space, refuse_oversize
 from sbgam.solver.terms import LINE_SPAN, Term
 
@@ -29,6 +30,7 @@ class Estimate:
     history: History
     failure: str | None
     integration_error: float
+    scored: bool  # whether local scoring stood in for the estimator
     empty_windows: list[str]
     cramped: list[Term]  # whose curves ask for a smaller span than the search can reach
 
@@ -55,11 +57,15 @@ def estimate(
         start = starts.earlier(space, settings.start)
     elif start is None or settings.start != "constant":
         start = starts.STARTS[settings.start](space)
-    top = maximize(space, start, tol=settings.tol, maxiter=settings.maxiter, report=settings.report)
+    tol, maxiter, report = settings.tol, settings.maxiter, settings.report
+    top = maximize(space, start, tol=tol, maxiter=maxiter, report=report)
+    scored = top.at_edge and settings.stabilize and bool(problem.terms)
+    if scored:
+        top = local_scoring(space, top, tol=tol, maxiter=maxiter, report=report)
     if top.runaway is not None:
         _refuse_runaway(space, top.runaway)
     return Estimate(
-        space, top.vector, top.history, top.failure, top.integration_error, empty, cramped
+        space, top.vector, top.history, top.failure, top.integration_error, scored, empty, cramped
     )
 
 

@@ -19,10 +19,10 @@ from sbgam.solver.matrices import IndefiniteError
 from sbgam.solver.products import keeps_rows
 from sbgam.solver.space import Space
 
-_INNER_TOLERANCE = 1e-6
+INNER_TOLERANCE = 1e-6
 _ROUNDING_LEVEL = 1e-6  # a change below this that has stopped falling is rounding error
 _SMALL_STEP = 0.02  # over a step this small the curvature is constant enough for a secant
-_MAX_HALVINGS = 24
+MAX_HALVINGS = 24
 _CRAWL = 1e-3  # several steps in a row cut to this share are getting nowhere
 
 
@@ -51,6 +51,7 @@ class Maximum:
     failure: str | None  # why the iteration did not converge
     runaway: int | None  # an element of the vector that is leaving for infinity
     integration_error: float
+    at_edge: bool  # whether the edge of the link's domain stopped the Newton iteration
 
 
 def _observed(space: Space, state: Integrals) -> Backfitter:
@@ -77,7 +78,7 @@ def _direction(
     for move, fall in reversed(secants):
         shares.append(move @ gradient / (move @ fall))
         gradient = gradient - shares[-1] * fall
-    step, residuals = solver.solve(gradient, _INNER_TOLERANCE)
+    step, residuals = solver.solve(gradient, INNER_TOLERANCE)
     for (move, fall), share in zip(secants, reversed(shares), strict=True):
         step = step + (share - fall @ step / (move @ fall)) * move
     return Solution(step, residuals)
@@ -106,7 +107,7 @@ class _Ascent:
         self.vector, self.state = _feasible_start(space, start, self.accuracy)
         self.solver: Backfitter | None = None
         self.secants: list[tuple[np.ndarray, np.ndarray]] = []
-        self.at_edge = False  # whether the last step was cut short by the link's domain
+        self.at_edge = False  # whether a trial step has left the link's domain
 
     def direction(self) -> Solution:
         try:
@@ -122,9 +123,9 @@ class _Ascent:
         state, earlier, final = self.state, self.accuracy, self.final_accuracy
         gain = max(state.gradient @ step, 0.0)
         self.accuracy = float(np.clip(0.003 * change**2, final, max(earlier, final)))
-        for size in 0.5 ** np.arange(_MAX_HALVINGS):
+        for size in 0.5 ** np.arange(MAX_HALVINGS):
             trial = integrate(self.space, self.vector + size * step, self.accuracy, pairs=refresh)
-            self.at_edge = not trial.finite or (self.at_edge and size < 1)
+            self.at_edge |= not trial.finite
             least = state.objective + 1e-4 * size * gain - state.uncertainty
             if trial.finite and trial.objective + min(trial.uncertainty, gain) >= least:
                 break
@@ -193,11 +194,12 @@ def maximize(
             runaway = int(np.argmax(np.abs(step)))
         elif failure and problem.model.radius and np.abs(vector - start).max() > 20:
             runaway = int(np.argmax(np.abs(vector - start)))
-    if failure and ascent.at_edge and problem.model.radius is None:
+    at_edge = bool(failure and ascent.at_edge and problem.model.radius is None)
+    if at_edge:
         failure = (
             f"the maximum lies on the edge of the {type(problem.model.link).__name__} link's "
             "domain; use a link without one, such as the log or the logit"
         )
     if space.smoothers:
         vector = space.recentre(vector, space.norming(ascent.state.weights))
-    return Maximum(vector, history, failure, runaway, ascent.state.error)
+    return Maximum(vector, history, failure, runaway, ascent.state.error, at_edge)
