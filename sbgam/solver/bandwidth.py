@@ -2,8 +2,9 @@
 
 Each round linearises the model at its current fit. For each term, a reference curve is estimated
 from its partial working residuals, and the span is the one whose kernel fit to those residuals
-lies nearest to the reference. The model is refitted at the new spans, and rounds go on until they
-settle. All of this works on sums by bin, so a round costs one pass over the rows.
+lies nearest to the reference; of the two references' spans, the geometric mean. The model is
+refitted at the new spans, and rounds go on until they settle. All of this works on sums by bin, so
+a round costs one pass over the rows.
 
 Minimising AIC or cross-validation directly would be simpler, but those criteria are flat and
 noisy near their minimum, and too often choose a very small bandwidth.

@@ -1,6 +1,6 @@
 """The quasilikelihood Q(g⁻¹(u), y) as a function of the predictor u.
 
-This is the only module that looks inside statsmodels' families. They serve as the specification;
+The fit sees statsmodels' families only through this module. They serve as the specification;
 the common pairs of variance and link are computed from u itself, which is faster and keeps the
 tails accurate. Outside the link's domain `score` and `loss` are NaN.
 """
