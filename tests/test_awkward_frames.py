@@ -82,7 +82,9 @@ def test_dates_and_durations_fit_as_days(data, origin):
     assert (x.iloc[0], x.iloc[-1]) == (data.when.min(), data.when.max())
     slopes = dated.component("when", data.when, deriv=1), plain.component(0, data.days, deriv=1)
     assert_allclose(slopes[0].estimate, slopes[1].estimate, atol=1e-8)
-    with pytest.warns(ValueWarning, match=re.escape(str(data.when.max()).removesuffix(" 00:00:00"))):
+    with pytest.warns(
+        ValueWarning, match=re.escape(str(data.when.max()).removesuffix(" 00:00:00"))
+    ):
         dated.predict({"when": [origin + pd.Timedelta(days=2000)]})
 
 

@@ -134,7 +134,9 @@ class _Ascent:
         fall = state.gradient - trial.gradient
         # Over a step below the earlier integration error, the fall would be mostly that error.
         measured = change > earlier or self.accuracy == earlier
-        if size * change > _SMALL_STEP:
+        # A secant is wrong in proportion to its step, and would spoil a matrix better than that.
+        quadratic = refresh and abs(trial.gradient @ step) < 10 * change * gain
+        if size * change > _SMALL_STEP or quadratic:
             self.secants = []
         elif measured and fall @ step > 0.01 * size * gain:
             self.secants = [*self.secants[-7:], (size * step, fall)]
