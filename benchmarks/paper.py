@@ -4,6 +4,8 @@ A cell reads: our figure ± its Monte Carlo error (the printed figure). LC and L
 and local linear. "exact" is stabilize=False, "stabilized" is stabilize=True, and "two-stage" is the
 estimator of Horowitz and Mammen; all use the paper's bandwidths. Table 3 adds "default", with the
 smoothing chosen from the data, since a half-width of 0.2 for 48 terms is too much for 500 rows.
+Past d = 10 it leaves out "exact", which takes minutes on some samples. Covariates after the
+second get 21 grid points, as in the paper's timings.
 
 As in the paper, an estimate whose squared L2 distance from the truth exceeds 50 is bad, and is left
 out of the averages. The distance is summed over the first two components. A failed fit is bad too.
@@ -34,6 +36,8 @@ TERMS = ("x1", "x2")
 BAD_DISTANCE = 50
 KNOTS = {100: 2, 500: 4}
 MEASURES = ("ISB", "IV", "MISE")
+COARSE_GRID = 21
+LARGEST_EXACT = 10
 METHODS = ("exact", "stabilized", "two-stage", "default")
 
 
@@ -89,7 +93,8 @@ def estimate(
             gridsize=gridsize,
         )
         return fit.components[list(TERMS)].to_numpy().T
-    formula, points = model.formula(n, gridsize=gridsize), None
+    fine, coarse = (model.formula(n, gridsize=g).split(" + ") for g in (gridsize, COARSE_GRID))
+    formula, points = " + ".join(fine[: len(TERMS)] + coarse[len(TERMS) :]), None
     if method == "default":
         formula = "y ~ " + " + ".join(f"s({name}, support=(-1, 1))" for name in model.columns)
         points = GRID
@@ -240,13 +245,29 @@ def study_targets(study: Study, *, table_one: bool) -> list[tuple[str, object, b
     return targets
 
 
+def print_dimensions(
+    covariates: list[int], estimators: list[Estimator], options: argparse.Namespace
+) -> None:
+    """Print Table 3 a dimension at a time, since the last ones are slow."""
+    whole: Study = {}
+    for d in options.dimensions:
+        samples = options.samples or (100 if d <= 20 else 30)
+        chosen = [item for item in estimators if item.method != "exact" or d <= LARGEST_EXACT]
+        study = run_study(
+            [(PaperModel(1, j, d), 500) for j in covariates], chosen, samples, options
+        )
+        print_errors(f"Table 3, d = {d}: {samples:,} samples", study, chosen, bad=True)
+        whole |= study
+    harness.print_targets("Table 3: targets", study_targets(whole, table_one=False))
+
+
 def mean_seconds(estimator: Estimator, model: PaperModel, seed: int, samples: int) -> float:
     """Time fits on 21 grid points. The first sample is the warm-up, and failed fits are dropped."""
     seconds = []
     for index in range(samples + 1):
         data = draw(model, 500, seed, index)
         start = time.perf_counter()
-        if harness.attempt(estimate, estimator, model, data, 21) is not None and index > 0:
+        if harness.attempt(estimate, estimator, model, data, COARSE_GRID) is not None and index:
             seconds.append(time.perf_counter() - start)
     return float(np.mean(seconds)) if seconds else np.nan
 
@@ -277,7 +298,8 @@ def main() -> None:
     parser.add_argument(
         "--samples",
         type=harness.positive,
-        help="per cell (default 1,000 in Tables 1 and 2, 100 in Table 3, 20 in Table 4)",
+        help="per cell (default 1,000 in Tables 1 and 2, 100 in Table 3 or 30 past d = 20, "
+        "20 in Table 4)",
     )
     options = parser.parse_args()
 
@@ -300,12 +322,8 @@ def main() -> None:
             print_bad(study, estimators, samples)
         harness.print_targets("Tables 1 and 2: targets", study_targets(study, table_one=True))
     if 3 in options.tables and bernoulli:
-        samples = options.samples or 100
         extended = estimators + [Estimator("default", 1)] * ("default" in options.methods)
-        cells = [(PaperModel(1, j, d), 500) for j in bernoulli for d in options.dimensions]
-        study = run_study(cells, extended, samples, options)
-        print_errors(f"Table 3: {samples:,} samples", study, extended, bad=True)
-        harness.print_targets("Table 3: targets", study_targets(study, table_one=False))
+        print_dimensions(bernoulli, extended, options)
     if 4 in options.tables and bernoulli:
         timed = [PaperModel(1, j, d) for j in bernoulli for d in range(2, 6)]
         print_times(timed, estimators, options)

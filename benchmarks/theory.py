@@ -4,6 +4,9 @@ rate         Theorem 5: the error falls as n^(-2/5).
 oracle       Theorem 6: bias and variance are those of the fit that knows the other component.
 convergence  Theorem 7: the outer iteration is quadratic and the inner one geometric.
 
+sbgam's Newton matrix is exact for the log link. For the logit its blocks between terms are right to
+first order, so there the last steps fall by a small constant factor, not quadratically.
+
 The theorems are limits, so the tolerances in the targets are this script's own. Failed fits are
 left out of the averages, and miss a target of their own.
 """
@@ -174,7 +177,10 @@ def show_convergence(models: list[PaperModel], options: argparse.Namespace) -> N
     header = ["Model", "Sizes of the Newton steps", "Residuals of the first step's first sweeps"]
     harness.print_table("The first sample of each model", header, examples)
     targets = [
-        within("outer order at least 1.7", orders, 1.7, np.inf),
+        *(
+            (f"Model {model.name}: outer order at least 1.7", number(order), order >= 1.7)
+            for model, order in zip(models, orders, strict=True)
+        ),
         within("factor per sweep at most 0.9 in every fit", rates, 0, 0.9),
     ]
     failure = ("no failed fit", failures, failures == 0)
