@@ -41,7 +41,8 @@ class TwoStageFit:
         The intercept of stage one.
     components : DataFrame
         A column per covariate, indexed by the grid. Interpolated linearly, each has mean zero
-        over the sample. A value is NaN where the window holds too little to take the step.
+        over the sample. A value is NaN where the step cannot be taken: the window holds too few
+        rows, or stage one has driven their means to the end of the link's range.
     first_stage : DataFrame
         The spline estimates, laid out in the same way.
     converged : bool
