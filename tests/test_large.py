@@ -22,7 +22,7 @@ def long():
 
 @pytest.mark.parametrize("name", ["Binomial-Logit", "Gamma-Log"])
 def test_several_chunks_equal_frequency_weights(name):
-    data = simulate(FAMILIES[name], 400).eval("f = 50 * f")
+    data = simulate(FAMILIES[name], 400).eval("f = 100 * f")
     repeated = data.loc[data.index.repeat(data.f)].sort_values("g")
     assert len(repeated) > CHUNK_ROWS
     options = {"formula": "y ~ s(x1, bw=0.2) + s(x3, span=0.3) + z + g", "family": FAMILIES[name]}
