@@ -31,6 +31,13 @@ class Partial(NamedTuple):
         return self.weight * self.current + self.score
 
 
+def _neighbours(t: np.ndarray, span: float) -> np.ndarray:
+    """For each group, equally many others, among them all within `span` of it round a circle."""
+    own = np.arange(len(t))
+    side = np.max(np.searchsorted(np.append(t, t + 1), t + span) - own - 1)
+    return (own[:, None] + np.arange(min(2 * side + 1, len(t))) - side) % len(t)
+
+
 class Ladder:
     def __init__(self, term: Term, degree: int, resolution: int, floor: float) -> None:
         self.term, self.degree, self.resolution = term, degree, resolution
@@ -38,9 +45,6 @@ class Ladder:
         self.mass = np.bincount(self.groups, term.bins.mass)
         self.x = self.pool(term.standardize(term.bins.values))
         self.t = self.pool(term.positions)
-        self.distance, gap = self.x - self.x[:, None], self.t - self.t[:, None]
-        if term.periodic:
-            self.distance = gap = wrap(gap, 1)
 
         # Once windows no longer reach the neighbouring value, a smaller span changes nothing.
         reach = float(np.median(np.diff(term.positions))) / (2 if term.averaged(degree) else 1)
@@ -51,8 +55,14 @@ class Ladder:
         self.spans = least * _RUNG ** np.arange(count if first else _FINE_RUNGS)
         if first and not term.periodic:
             self.spans = np.append(self.spans, LINE_SPAN)
-        self.kernels = term.kernel(gap[:, :, None] / self.spans)  # (centre, group, span)
-        self.extents = np.diff(np.concatenate([[0], (self.t[1:] + self.t[:-1]) / 2, [1]]))
+
+        self.near = _neighbours(self.t, self.spans[-1])
+        self.distance, gap = (v[self.near] - v[:, None] for v in (self.x, self.t))
+        if term.periodic:
+            self.distance = gap = wrap(gap, 1)
+        self.kernels = term.kernel(gap[:, :, None] / self.spans)  # (centre, neighbour, span)
+        extents = np.diff(np.concatenate([[0], (self.t[1:] + self.t[:-1]) / 2, [1]]))
+        self.extents = extents[self.near][:, None]
 
     def pool(self, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """Each group's mean of values that are given by bin."""
@@ -69,8 +79,8 @@ class Ladder:
 
     def fits(self, data: Partial) -> np.ndarray:
         """The fitted curve at each group, with a column per span."""
-        columns = np.empty((len(self.t), 5, len(self.t)))
-        columns[:, 0], columns[:, 1] = data.weight, data.response
+        columns = np.empty((len(self.t), 5, self.near.shape[1]))
+        columns[:, 0], columns[:, 1] = data.weight[self.near], data.response[self.near]
         np.multiply(columns[:, :2], self.distance[:, None], out=columns[:, 2:4])
         np.multiply(columns[:, 2], self.distance, out=columns[:, 4])
         s0, t0, s1, t1, s2 = (columns @ self.kernels).transpose(1, 0, 2)
@@ -82,8 +92,11 @@ class Ladder:
         if not self.term.averaged(self.degree):
             return levels
         # The kernel is symmetric, so the same table gives the windows that reach each group.
-        lines = self.distance[:, :, None] * ((levels * s1 - t1) / s2) + levels
-        return self.extents @ (self.kernels * lines) / (self.extents @ self.kernels)
+        lines = ((levels * s1 - t1) / s2).take(self.near, axis=0)
+        lines *= self.distance[:, :, None]
+        lines += levels.take(self.near, axis=0)
+        lines *= self.kernels
+        return (self.extents @ lines / (self.extents @ self.kernels))[:, 0]
 
     def nearest_spans(self, data: Partial, curves: np.ndarray) -> np.ndarray:
         """For each curve, the span whose fit comes nearest to it."""
