@@ -73,7 +73,9 @@ class _Seeker:
         """Whether the residuals of neighbouring fine groups agree far more than noise would."""
         groups = group(self.term.positions, RESOLUTIONS[-1])
         weight = np.bincount(groups, state.products.own[self.j])
-        scaled = np.bincount(groups, state.score.bins[self.j][:, 0]) / np.sqrt(weight + 1e-300)
+        score = np.bincount(groups, state.score.bins[self.j][:, 0])
+        # A level that is still off moves every group alike, and is no detail of this curve.
+        scaled = (score - weight * score.sum() / weight.sum()) / np.sqrt(weight + 1e-300)
         return bool(scaled[1:] @ scaled[:-1] > 3.5 * (scaled @ scaled) / np.sqrt(len(weight)))
 
 
