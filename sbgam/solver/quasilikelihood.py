@@ -211,8 +211,6 @@ class _LogPower(Quasilikelihood):
     power: float
 
     def score(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
-        if self.power == 1:
-            return y - np.exp(u)
         return _times(y, np.exp((1 - self.power) * u)) - np.exp((2 - self.power) * u)
 
     def information(self, u: np.ndarray) -> np.ndarray:
@@ -223,6 +221,17 @@ class _LogPower(Quasilikelihood):
             return u if rate == 0 else np.exp(rate * u) / rate
 
         return integral(2 - self.power) - _times(y, integral(1 - self.power))
+
+
+class _LogPoisson(_LogPower):
+    def score(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return y - np.exp(u)
+
+    def information(self, u: np.ndarray) -> np.ndarray:
+        return np.exp(u)
+
+    def loss(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.exp(u) - y * u
 
 
 def _times(y: np.ndarray, factor: np.ndarray) -> np.ndarray:
@@ -304,7 +313,7 @@ def quasilikelihood(family: Any) -> Quasilikelihood:
         closed = {"Logit": _Logistic, "Probit": _Probit, "CLogLog": _CLogLog, "LogLog": _LogLog}
         return closed.get(str(link), Quasilikelihood)(family)
     if link == "Log" and variance_power(family) is not None:
-        return _LogPower(family)
+        return _LogPoisson(family) if variance_power(family) == 1 else _LogPower(family)
     if link == "Identity" and kind is families.Gaussian:
         return _LeastSquares(family)
     return Quasilikelihood(family)
