@@ -198,9 +198,10 @@ def maximize(
             runaway = int(np.argmax(np.abs(vector - start)))
     at_edge = bool(failure and ascent.at_edge and problem.model.radius is None)
     if at_edge:
+        unbounded = "logit" if problem.model.binomial else "log"
         failure = (
             f"the maximum lies on the edge of the {type(problem.model.link).__name__} link's "
-            "domain; use a link without one, such as the log or the logit"
+            f"domain; use a link without one, such as the {unbounded}"
         )
     if space.smoothers:
         vector = space.recentre(vector, space.norming(ascent.state.weights))
