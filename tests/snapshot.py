@@ -53,7 +53,10 @@ def as_lists(found):
     tables = {
         name: pd.DataFrame(np.atleast_1d(v) if np.ndim(v) < 2 else v) for name, v in found.items()
     }
-    return {name: t.select_dtypes("number").to_numpy().tolist() for name, t in tables.items()}
+    return {
+        name: t.select_dtypes("number", exclude="timedelta").to_numpy().tolist()
+        for name, t in tables.items()
+    }
 
 
 def in_new_process(code, folder):

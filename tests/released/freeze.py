@@ -1,0 +1,74 @@
+"""Record a release's public names and saved files, with the values that the files must give.
+
+    PYTHONPATH=<a checkout of the release>:tests python tests/released/freeze.py
+
+It refuses to write over a record: those stand for the programs and the files that users hold.
+"""
+
+import inspect
+import json
+from pathlib import Path
+
+from released.cases import CASES, fit, make_data
+from snapshot import as_lists, snapshot
+
+import sbgam
+import sbgam.sklearn
+import sbgam.study
+
+HERE = Path(__file__).parent
+
+
+def owners(results, rows):
+    """Everything that has public names, by its name in the reference."""
+    modules = [sbgam, sbgam.sklearn, sbgam.study]
+    exports = [getattr(module, name) for module in modules for name in module.__all__]
+    returned = [results.get_prediction(rows), results.summary(), results.test_significance(0)]
+    classes = [*filter(inspect.isclass, exports), *map(type, returned)]
+    return {owner.__name__: owner for owner in [*modules, *classes]}
+
+
+def parameters(value):
+    """Each parameter's name, kind and default; None for what users do not call."""
+    if not callable(value) or value in (sbgam.SBGAMResults, sbgam.study.TwoStageFit):
+        return None
+    given = inspect.signature(value).parameters.values()
+    return [[each.name, each.kind.name, repr(each.default)] for each in given]
+
+
+def public_names(owner):
+    if inspect.ismodule(owner):
+        return sorted(owner.__all__)
+    own = [base for base in owner.__mro__ if base.__module__.startswith("sbgam")]
+    names = {name for base in own for name in vars(base)}
+    names |= set(getattr(owner, "__dataclass_fields__", ()))
+    return sorted(n for n in names if not n.startswith("_") and not n.endswith("_request"))
+
+
+def fixed_values(results, rows):
+    # Simultaneous bands are simulated, and NumPy does not promise to keep its random streams.
+    found = snapshot(results, rows)
+    return as_lists({name: v for name, v in found.items() if not name.endswith("whole band")})
+
+
+def main():
+    data = make_data()
+    rows = data.iloc[[9, 100, 151, 200]]
+    folder = HERE / "format_1"
+    expected = {"rows": rows.drop(columns=["day", "wait"]).to_dict("list"), "values": {}}
+    with open(folder / "values.json", "x") as file:
+        for name in CASES:
+            results = fit(name, data)
+            results.save(folder / f"{name}.sbgam")
+            expected["values"][name] = fixed_values(results, rows)
+        file.write(json.dumps(expected) + "\n")
+    interface = {
+        label: {name: parameters(getattr(owner, name, None)) for name in public_names(owner)}
+        for label, owner in owners(results, rows).items()
+    }
+    with open(HERE / f"interface_{sbgam.__version__}.json", "x") as file:
+        file.write(json.dumps(interface) + "\n")
+
+
+if __name__ == "__main__":
+    main()
