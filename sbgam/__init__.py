@@ -3,7 +3,6 @@
 from sbgam._version import __version__
 from sbgam.model import SBGAM, gam
 from sbgam.results.compare import compare
-from sbgam.results.results import SBGAMResults
-from sbgam.results.storage import load
+from sbgam.results.results import SBGAMResults, load
 
 __all__ = ["SBGAM", "SBGAMResults", "__version__", "compare", "gam", "load"]

@@ -10,20 +10,21 @@ import numpy as np
 from statsmodels.genmod import families
 from tqdm import tqdm
 
-from sbgam import fitting
+from sbgam.families.quasilikelihood import link_name, quasilikelihood
+from sbgam.fitting import run as fitting
+from sbgam.fitting.estimate import Settings
+from sbgam.fitting.record import Fit, Record
 from sbgam.formula import Training, capture_environment, read_arrays, read_formula
 from sbgam.inference.analysis import Analysis, Source
 from sbgam.inference.layout import Layout
 from sbgam.inference.noise import COV_TYPES
-from sbgam.results.record import Record
+from sbgam.passes.numerics import numerics
+from sbgam.passes.rows import MemoryRows, PartitionedRows, Rows
+from sbgam.passes.survey import row_weights
 from sbgam.results.results import SBGAMResults
 from sbgam.smoothing.kernels import KERNELS
-from sbgam.solver.estimate import Settings
 from sbgam.solver.problem import Problem, prepare
-from sbgam.solver.quasilikelihood import link_name, quasilikelihood
-from sbgam.solver.rows import MemoryRows, PartitionedRows, Rows, numerics
 from sbgam.solver.starts import STARTS, EarlierFit
-from sbgam.solver.survey import row_weights
 
 
 class SBGAM:
@@ -245,7 +246,7 @@ class SBGAM:
         )
         for trouble in troubles:
             warnings.warn(trouble.message, trouble.category, stacklevel=2)
-        return SBGAMResults(training.spec, problem.model, record, analysis, self, training)
+        return SBGAMResults(Fit(training.spec, problem.model, record, analysis, training), self)
 
     def _problem(self) -> Problem:
         training = self._training

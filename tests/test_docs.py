@@ -15,10 +15,10 @@ import sbgam
 import sbgam.sklearn
 import sbgam.study
 from sbgam.formula import MAX_LINEAR_COLUMNS
-from sbgam.formula.curves import MAX_CURVES
+from sbgam.formula.expansion import MAX_CURVES
 from sbgam.results.prediction import Prediction
 from sbgam.results.results import TermTest
-from sbgam.results.summary import Summary
+from sbgam.results.summary.document import Summary
 from sbgam.solver.space import MAX_GRID_POINTS
 
 ROOT = Path(__file__).parents[1]

@@ -12,8 +12,9 @@ import sbgam
 
 ROOT = Path(sbgam.__file__).parent
 # Data flows down this list, so each part imports only from those before it.
-PACKAGES = ["formula", "smoothing", "solver", "inference", "results"]
-LAYERS = ["_version", *PACKAGES, "fitting", "model", "sklearn", "study"]
+NUMERICAL = ["families", "smoothing", "terms", "passes", "solver", "selection", "inference"]
+LAYERS = ["_version", "columns", "expressions", "formula", *NUMERICAL, "fitting", "storage"]
+LAYERS += ["results", "model", "sklearn", "study"]
 
 
 def imports(path):
@@ -58,6 +59,6 @@ def test_imports_go_one_way(layer):
     assert used - {*sbgam.__all__} <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
-@pytest.mark.parametrize("layer", ["smoothing", "solver", "inference"])
+@pytest.mark.parametrize("layer", NUMERICAL)
 def test_the_numerical_layers_know_nothing_of_frames_or_plots(layer):
     assert not {name[0] for name in imported_by(layer)} & {"pandas", "patsy", "matplotlib"}

@@ -1,9 +1,9 @@
 """A formula and its data in; clean arrays and descriptions of the terms out."""
 
-from sbgam.formula.arrays import Covariates, Sample
-from sbgam.formula.axis import Axis
-from sbgam.formula.curves import MAX_CURVES
-from sbgam.formula.environment import capture_environment
+from sbgam.columns.arrays import Covariates, Sample
+from sbgam.columns.axis import Axis
+from sbgam.expressions.environment import capture_environment
+from sbgam.formula.expansion import MAX_CURVES
 from sbgam.formula.linear import MAX_LINEAR_CELLS, MAX_LINEAR_COLUMNS
 from sbgam.formula.partitions import is_partitioned
 from sbgam.formula.smooths import SmoothTerm

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import patsy
 
-from sbgam.formula.syntax import Factor
+from sbgam.expressions.syntax import Factor
 from sbgam.formula.variables import Variable
 
 # The solver factorises a dense matrix with a row and a column for each linear column.
@@ -30,7 +30,7 @@ class Block:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class LinearColumns:
     names: tuple[str, ...]
     terms: tuple[str, ...]
     blocks: tuple[Block, ...]
@@ -60,12 +60,12 @@ class Layout:
 
 def lay_out(
     terms: Sequence[tuple[Factor, ...]], variables: Mapping[str, Variable], count: int
-) -> Layout:
+) -> LinearColumns:
     """The columns of `terms`, unless they would be too many to hold for `count` rows."""
     if not terms:
-        return Layout((), (), ())
+        return LinearColumns((), (), ())
     if list(terms) == [()]:
-        return Layout(("Intercept",), ("Intercept",), (Block((), ()),))
+        return LinearColumns(("Intercept",), ("Intercept",), (Block((), ()),))
     # Checked before patsy runs as well, since a contrast matrix is itself levels by levels.
     least = {
         ":".join(factor.name for factor in term): math.prod(
@@ -101,7 +101,7 @@ def lay_out(
         contrasts = tuple(None if c is None else np.array(c.matrix, dtype=float) for c in coded_by)
         blocks.append(Block(keys, contrasts))
     owners = tuple(name for name, width in widths.items() for _ in range(width))
-    return Layout(tuple(info.column_names), owners, tuple(blocks))
+    return LinearColumns(tuple(info.column_names), owners, tuple(blocks))
 
 
 def too_many_columns(term: str, columns: int) -> ValueError:

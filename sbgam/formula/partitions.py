@@ -7,13 +7,13 @@ from typing import Any
 import pandas as pd
 from patsy import EvalEnvironment
 
-from sbgam.formula.arrays import Sample
-from sbgam.formula.expressions import Columns
-from sbgam.formula.rows import Reader
+from sbgam.columns.arrays import Sample
+from sbgam.columns.table import Table
+from sbgam.expressions.evaluation import Columns
+from sbgam.expressions.syntax import Formula
+from sbgam.formula.reader import Reader
+from sbgam.formula.recipe import Census, Recipe, conclude, prepare, with_statistics
 from sbgam.formula.specification import Specification
-from sbgam.formula.survey import Recipe, Survey, conclude, prepare, with_statistics
-from sbgam.formula.syntax import Formula
-from sbgam.formula.table import Table
 
 
 def is_partitioned(data: Any) -> bool:
@@ -30,7 +30,7 @@ def read_partitions(
     missing: str,
     env: EvalEnvironment,
     binomial: bool,
-) -> tuple[Specification, list[Any], Any, list[Survey]]:
+) -> tuple[Specification, list[Any], Any, list[Census]]:
     """The specification, a delayed Sample per partition, the subsetted frame and the surveys."""
     import dask
     from dask.dataframe.utils import make_meta
@@ -84,8 +84,8 @@ def _scan(part: pd.DataFrame, settings: tuple[Reader, Callable[[Columns], Any]])
     return function(columns) if complete.any() else None
 
 
-def _survey(part: pd.DataFrame, settings: tuple[Reader]) -> Survey:
-    return Survey.of(settings[0].read(Table.of(part)))
+def _survey(part: pd.DataFrame, settings: tuple[Reader]) -> Census:
+    return Census.of(settings[0].read(Table.of(part)))
 
 
 def _sample(part: pd.DataFrame, settings: tuple[Reader, Recipe]) -> Sample:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sbgam.formula.spelling import listing
+from sbgam.columns.spelling import listing
 from sbgam.formula.variables import Numbers, Values, Variable
 
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbgam.formula.axis import Axis
-from sbgam.formula.dtypes import is_scalar
-from sbgam.formula.syntax import Smooth, canonical, is_call, parse, plain_name
+from sbgam.columns.axis import Axis
+from sbgam.columns.dtypes import is_scalar
+from sbgam.expressions.syntax import Smooth, canonical, is_call, parse, plain_name
 from sbgam.formula.variables import Extent
 
 

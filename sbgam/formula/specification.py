@@ -5,16 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from patsy import EvalEnvironment
 
-from sbgam.formula import saving
-from sbgam.formula.arrays import Covariates
-from sbgam.formula.curves import Source
-from sbgam.formula.linear import Layout
-from sbgam.formula.matrices import ArrayNames
-from sbgam.formula.rows import Reader, Rows
+from sbgam.columns.arrays import Covariates
+from sbgam.columns.table import Table
+from sbgam.formula.array_interface import ArrayNames
+from sbgam.formula.expansion import Source
+from sbgam.formula.linear import LinearColumns
+from sbgam.formula.reader import Reader, ReadRows
 from sbgam.formula.smooths import SmoothTerm, select
-from sbgam.formula.table import Table
 from sbgam.formula.variables import Variable
 
 
@@ -38,7 +36,7 @@ class Specification:
     smooths: tuple[SmoothTerm, ...]
     notes: tuple[str, ...]
     variables: dict[str, Variable]
-    layout: Layout
+    layout: LinearColumns
     sources: tuple[Source, ...]  # one for each of `smooths`
     offsets: dict[str, str | None]  # the columns of "offset" and "exposure"; None for an array
     array_names: ArrayNames | None = None
@@ -83,7 +81,7 @@ class Specification:
         rows = Reader(self.variables, extras).read(table)
         return NewData(self.covariates(rows), rows.complete, table.index)
 
-    def covariates(self, rows: Rows) -> Covariates:
+    def covariates(self, rows: ReadRows) -> Covariates:
         arrays = {key: var.encode(rows.values[key]) for key, var in self.variables.items()}
         by: list[np.ndarray | None] = []
         for source in self.sources:
@@ -104,25 +102,8 @@ class Specification:
             data = self.array_names.label(data)
         return Table.of(data)
 
-    def to_state(self) -> dict[str, Any]:
-        """A dict of strict JSON values from which `from_state` rebuilds this object."""
-        return saving.to_state(self)
-
-    @classmethod
-    def from_state(
-        cls, state: Any, *, trusted: bool, env: EvalEnvironment | None = None
-    ) -> "Specification":
-        """Rebuild a saved specification.
-
-        Unless `trusted`, its code may use only arithmetic and known functions. A trusted state
-        imports the functions that it names, and finds those that cannot be imported in `env`.
-        """
-        spec = saving.from_state(cls, state, trusted=trusted, env=env)
-        if not spec._is_consistent():
-            raise saving.malformed("its terms do not agree with its variables")
-        return spec
-
-    def _is_consistent(self) -> bool:
+    def is_consistent(self) -> bool:
+        """Whether the terms agree with the variables, as they may not in a damaged file."""
         sizes = {key: len(variable.levels) for key, variable in self.variables.items()}
         for variable in self.variables.values():
             expected = "labels" if variable.levels else "numbers"

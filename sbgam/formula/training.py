@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
 
-from sbgam.formula.arrays import Sample
-from sbgam.formula.dtypes import is_scalar
-from sbgam.formula.expressions import Columns
-from sbgam.formula.matrices import describe_arrays
+from sbgam.columns.arrays import Sample
+from sbgam.columns.dtypes import is_scalar
+from sbgam.columns.table import Table
+from sbgam.expressions.evaluation import Columns
+from sbgam.expressions.syntax import Formula, parse_formula
+from sbgam.formula.array_interface import describe_arrays
 from sbgam.formula.partitions import is_partitioned, read_partitions
+from sbgam.formula.recipe import Census, conclude, no_rows, prepare, with_statistics
 from sbgam.formula.specification import Specification
-from sbgam.formula.survey import Survey, conclude, no_rows, prepare, with_statistics
-from sbgam.formula.syntax import Formula, parse_formula
-from sbgam.formula.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +145,7 @@ def _read(
 
     reader = with_statistics(reader, scan)
     rows = reader.read(table, (columns, complete))
-    survey = Survey.of(rows)
+    survey = Census.of(rows)
     recipe, _ = conclude(formula, reader, [survey], binomial)
     if survey.dropped:
         source = source.take(np.flatnonzero(rows.complete))

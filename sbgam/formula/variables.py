@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from sbgam.formula.axis import Axis
-from sbgam.formula.dtypes import as_series, is_scalar, plain, without_categories
-from sbgam.formula.expressions import Columns, Expression
-from sbgam.formula.spelling import listing
-from sbgam.formula.syntax import Factor
+from sbgam.columns.axis import Axis
+from sbgam.columns.dtypes import as_series, is_scalar, plain, without_categories
+from sbgam.columns.spelling import listing
+from sbgam.expressions.evaluation import Columns, Expression
+from sbgam.expressions.syntax import Factor
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,11 +15,11 @@ from sbgam.inference.hypotheses import TermTests, test_terms
 from sbgam.inference.layout import Layout, Normal, read_out
 from sbgam.inference.noise import Noise, RowNoise, cluster_noise, row_noise
 from sbgam.inference.pilot import pilot_space
+from sbgam.passes.numerics import numerics
+from sbgam.passes.products import Marginals
 from sbgam.solver.integrals import integrate
 from sbgam.solver.linearize import Linearization, linearize
 from sbgam.solver.matrices import Cholesky
-from sbgam.solver.products import Marginals
-from sbgam.solver.rows import numerics
 from sbgam.solver.space import Space
 
 T = TypeVar("T")

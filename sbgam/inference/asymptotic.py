@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.inference.covariance import grid_tables
 from sbgam.inference.layout import Layout, read_out
 from sbgam.inference.noise import Noise
@@ -19,9 +20,8 @@ from sbgam.smoothing.smoother import Smoother
 from sbgam.solver.linearize import Linearization, linearize
 from sbgam.solver.matrices import Cholesky
 from sbgam.solver.newton import maximize
-from sbgam.solver.quasilikelihood import Quasilikelihood
 from sbgam.solver.space import Space
-from sbgam.solver.terms import Chunk, Predictor, Term
+from sbgam.terms.curve import Chunk, Predictor, Term
 
 _NODES = 1024
 

@@ -19,7 +19,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sbgam.inference.analysis import Analysis
 from sbgam.inference.layout import Target
-from sbgam.solver.rows import numerics
+from sbgam.passes.numerics import numerics
 
 BANDS = ("bias-aware", "asymptotic", "bootstrap")
 _SIMULATIONS = 5000

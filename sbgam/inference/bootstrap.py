@@ -13,11 +13,12 @@ from joblib import Parallel, delayed
 from tqdm import tqdm
 
 from sbgam.inference.layout import read_out
+from sbgam.passes.numerics import numerics
+from sbgam.passes.rows import MemoryRows
 from sbgam.solver.linearize import linearize
 from sbgam.solver.newton import maximize
-from sbgam.solver.rows import MemoryRows, numerics
 from sbgam.solver.space import Space
-from sbgam.solver.terms import Chunk
+from sbgam.terms.curve import Chunk
 
 _BATCH = 10
 _QUIET_SECONDS = 3  # a run that ends sooner shows no progress bar

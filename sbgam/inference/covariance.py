@@ -7,14 +7,14 @@ includes the covariance between terms. It is conditional on the covariates.
 
 import numpy as np
 
+from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.inference.layout import read_out
 from sbgam.inference.noise import Noise
+from sbgam.passes.products import Marginals, marginals, slices
 from sbgam.solver.linearize import Linearization
 from sbgam.solver.problem import Problem
-from sbgam.solver.products import Marginals, marginals, slices
-from sbgam.solver.quasilikelihood import Quasilikelihood
 from sbgam.solver.space import Space
-from sbgam.solver.terms import Chunk, Predictor, Term
+from sbgam.terms.curve import Chunk, Predictor, Term
 
 
 def _drift(

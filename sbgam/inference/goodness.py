@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.inference.layout import Layout
 from sbgam.solver.problem import Problem
-from sbgam.solver.quasilikelihood import Quasilikelihood
-from sbgam.solver.terms import Chunk
+from sbgam.terms.curve import Chunk
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,11 @@ from scipy import special
 from scipy.linalg import solve_triangular
 
 from sbgam.inference.noise import Noise
+from sbgam.passes.products import slices
 from sbgam.solver.linearize import Linearization
 from sbgam.solver.matrices import Cholesky
 from sbgam.solver.problem import Problem
-from sbgam.solver.products import slices
-from sbgam.solver.terms import Term
+from sbgam.terms.curve import Term
 
 _RUNGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192])
 _CELLS = 200  # of the grid on which the ladder's joint distribution is integrated

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sbgam.formula.arrays import Covariates
+from sbgam.columns.arrays import Covariates
+from sbgam.passes.products import slices
 from sbgam.smoothing.grid import Grid
-from sbgam.solver.products import slices
 from sbgam.solver.space import Space
 
 _BLOCK_CELLS = 2**20

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from sbgam.inference.goodness import Fitted
+from sbgam.passes.products import Products, Tables, products, selector
+from sbgam.passes.rows import MemoryRows
 from sbgam.solver.problem import Problem
-from sbgam.solver.products import Products, Tables, products, selector
-from sbgam.solver.rows import MemoryRows
-from sbgam.solver.terms import Chunk, Term
+from sbgam.terms.curve import Chunk, Term
 
 COV_TYPES = ("nonrobust", "HC0", "HC1", "cluster")
 _GROUPS_AT_ONCE = 4096

@@ -7,7 +7,7 @@ response, so that its variance is known.
 
 from sbgam.smoothing.smoother import Smoother
 from sbgam.solver.space import Space
-from sbgam.solver.terms import points_for
+from sbgam.terms.curve import points_for
 
 # The paper's readout needs a narrower window than an averaged curve for the same smoothness.
 _PAPER_WIDENING = 1.5

@@ -7,9 +7,9 @@ stabiliser then keeps the fit finite, so that only the data or the fitted values
 import numpy as np
 
 from sbgam.inference.goodness import Fitted
+from sbgam.passes.survey import Extremes
 from sbgam.solver.problem import Problem
-from sbgam.solver.survey import Extremes
-from sbgam.solver.terms import Chunk, Term
+from sbgam.terms.curve import Chunk, Term
 
 
 def _by_class(

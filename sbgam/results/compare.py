@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sbgam.results.record import signature
+from sbgam.families.quasilikelihood import quasilikelihood
+from sbgam.fitting.signature import Signature, of_arrays
 from sbgam.results.results import SBGAMResults
-from sbgam.results.signature import Signature, of_arrays
-from sbgam.solver.quasilikelihood import quasilikelihood
 
 
-class _Fit(NamedTuple):
+class _Entry(NamedTuple):
     formula: str
     rows: int
     signatures: list[Signature]  # one for each way to read the response
@@ -70,7 +69,7 @@ def compare(*fits: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.Index(names, name="model"))
 
 
-def _difference(one: _Fit, other: _Fit) -> str | None:
+def _difference(one: _Entry, other: _Entry) -> str | None:
     if one.rows != other.rows:
         return f"to different rows ({one.rows:,} and {other.rows:,})"
     labels = {one.signatures[0].labels, other.signatures[0].labels} - {None}
@@ -84,11 +83,11 @@ def _difference(one: _Fit, other: _Fit) -> str | None:
     return None
 
 
-def _read_own(fit: SBGAMResults) -> _Fit:
-    return _Fit(
+def _read_own(fit: SBGAMResults) -> _Entry:
+    return _Entry(
         fit._spec.formula,
         fit.nobs,
-        [signature(fit._record, fit._training, fit._analysis)],
+        [fit._fit.signature],
         fit._analysis.nobs,
         fit.deviance,
         fit._parameter_count,
@@ -96,7 +95,7 @@ def _read_own(fit: SBGAMResults) -> _Fit:
     )
 
 
-def _read_glm(fit: Any) -> _Fit:
+def _read_glm(fit: Any) -> _Entry:
     from statsmodels.genmod.generalized_linear_model import GLMResults  # slow to import
 
     if not isinstance(getattr(fit, "_results", fit), GLMResults):
@@ -125,7 +124,7 @@ def _read_glm(fit: Any) -> _Fit:
         elif np.isclose(scale * fit.df_resid, [fit.pearson_chi2, deviance], atol=0).any():
             scale *= fit.df_resid / (nobs - edf)  # statsmodels counts rows of zero weight
         llf = float(np.sum(freq_weights * model.log_density(mu, y, var_weights, scale)))
-    return _Fit(
+    return _Entry(
         str(getattr(glm, "formula", None) or type(glm).__name__),
         len(y),
         [of_arrays(index, response, var_weights, freq_weights) for response in responses],

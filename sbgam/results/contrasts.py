@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from sbgam.columns.spelling import listing
+from sbgam.expressions.syntax import canonical
 from sbgam.formula import Specification
-from sbgam.formula.spelling import listing
-from sbgam.formula.syntax import canonical
 from sbgam.formula.variables import Variable
 
 

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.formula import Covariates, NewData, Specification
 from sbgam.inference.analysis import Analysis
 from sbgam.inference.bands import BandOptions, band
 from sbgam.inference.layout import Layout, Piece, Target
+from sbgam.passes.rows import CHUNK_ROWS
 from sbgam.results.curves import find_outside
-from sbgam.solver.quasilikelihood import Quasilikelihood
-from sbgam.solver.rows import CHUNK_ROWS
 
 KINDS = ("mean", "linear", "terms")
 
 
 @dataclass(frozen=True)
-class Predictor:
+class PointPredictor:
     """All that point predictions need, small enough to send to a Dask worker."""
 
     spec: Specification
@@ -96,7 +96,7 @@ class Prediction:
     """Predicted means with their uncertainty, from `SBGAMResults.get_prediction`."""
 
     def __init__(
-        self, predictor: Predictor, analysis: Analysis, new: NewData, options: BandOptions
+        self, predictor: PointPredictor, analysis: Analysis, new: NewData, options: BandOptions
     ) -> None:
         self._predictor = predictor
         self._analysis = analysis

@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sbgam.formula import NewData, is_partitioned
+from sbgam.formula import NewData, capture_environment, is_partitioned
 from sbgam.inference.bands import BandOptions, asymptotic_variance
 from sbgam.inference.layout import Piece, Target
 from sbgam.results.contrasts import contrast
 from sbgam.results.curves import curve_table, default_points, read_points
 from sbgam.results.prediction import KINDS, Prediction
-from sbgam.results.report import report
 from sbgam.results.statistics import GLMStatistics
-from sbgam.results.summary import Summary
+from sbgam.results.summary.document import Summary
+from sbgam.results.summary.report import report
 from sbgam.smoothing.grid import Grid
+from sbgam.storage import archive
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -253,13 +254,13 @@ class SBGAMResults(GLMStatistics):
         deriv, alpha, band, simultaneous, n_boot, seed, n_jobs
             As in `component`. ``band=None`` draws no band.
         """
-        from sbgam.results.plots import curves, panels
+        from sbgam.results.plots import drawing, panels
 
         bands = (
             None if band is None else BandOptions(band, alpha, simultaneous, n_boot, seed, n_jobs)
         )
         view = panels.View(which, self._check_deriv(deriv), residuals, rug, xscale, bands)
-        return curves.plot_terms(self, terms, view)
+        return drawing.plot_terms(self, terms, view)
 
     def plot_partial(
         self,
@@ -279,13 +280,13 @@ class SBGAMResults(GLMStatistics):
         n_jobs: int | None = None,
     ) -> "Figure":
         """Draw one term, with all its levels, on `ax` or a new figure. Options are `plot`'s."""
-        from sbgam.results.plots import curves, panels
+        from sbgam.results.plots import drawing, panels
 
         bands = (
             None if band is None else BandOptions(band, alpha, simultaneous, n_boot, seed, n_jobs)
         )
         view = panels.View(which, self._check_deriv(deriv), residuals, rug, xscale, bands)
-        return curves.plot_term(self, term, ax, view)
+        return drawing.plot_term(self, term, ax, view)
 
     def plot_diagnostics(self, *, seed: int = 0) -> "Figure":
         """Draw a QQ plot, residuals and their spread against the predictor, and y against its fit.
@@ -300,9 +301,7 @@ class SBGAMResults(GLMStatistics):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `sbgam.load` reads. It holds no training rows and no pickle."""
-        from sbgam.results.storage import save  # which imports this module
-
-        save(self, path)
+        archive.save(self._fit, path)
 
     def _new_rows(self, exog: Any, offset: Any, exposure: Any, extrapolate: str) -> NewData:
         if exog is not None:
@@ -368,3 +367,22 @@ class SBGAMResults(GLMStatistics):
             raise ValueError("get_prediction needs rows in memory. Call .compute() on the frame.")
         new = self._new_rows(exog, offset, exposure, extrapolate)
         return Prediction(self._predictor(extrapolate), self._analysis, new, options)
+
+
+def load(path: str | os.PathLike[str], *, trusted: bool = False) -> SBGAMResults:
+    """Read results that `SBGAMResults.save` wrote.
+
+    They predict, summarise and give curves and bands as before. They hold no training rows, so
+    they have no residuals, fitted values or bootstrap.
+
+    Parameters
+    ----------
+    trusted
+        Allow a formula to call any function, and a family or link to be your own class. Such a
+        file can run any code, as a pickle can. Functions and classes that cannot be imported are
+        looked up by name in the caller's scope.
+    """
+    if not isinstance(trusted, bool | np.bool_):  # the text "False" must not grant trust
+        raise ValueError(f"trusted must be True or False, not {trusted!r}.")
+    env = capture_environment(None, 1) if trusted else None
+    return SBGAMResults(archive.load(path, env))

@@ -7,30 +7,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sbgam.formula import NewData, Sample, Specification, Training
-from sbgam.inference.analysis import Analysis
+from sbgam.fitting.record import Fit
+from sbgam.formula import NewData, Sample
 from sbgam.inference.bands import check_alpha
-from sbgam.results.prediction import Predictor
-from sbgam.results.record import Record
-from sbgam.solver.quasilikelihood import Quasilikelihood
+from sbgam.results.prediction import PointPredictor
 
 
 class GLMStatistics:
-    def __init__(
-        self,
-        spec: Specification,
-        quasilikelihood: Quasilikelihood,
-        record: Record,
-        analysis: Analysis,
-        model: Any = None,
-        training: Training | None = None,
-    ) -> None:
-        self._spec = spec
-        self._quasilikelihood = quasilikelihood
-        self._record = record
-        self._analysis = analysis
-        self._model = model
-        self._training = training
+    def __init__(self, fit: Fit, model: Any = None) -> None:
+        self._fit, self._model = fit, model
+        self._spec, self._quasilikelihood, self._record = fit.spec, fit.model, fit.record
+        self._analysis, self._training = fit.analysis, fit.training
 
     @property
     def model(self) -> Any:
@@ -140,9 +127,9 @@ class GLMStatistics:
     def bic(self) -> float:
         return -2 * self.llf + float(np.log(self._analysis.nobs)) * self._parameter_count
 
-    def _predictor(self, extrapolate: str = "constant") -> Predictor:
+    def _predictor(self, extrapolate: str = "constant") -> PointPredictor:
         analysis = self._analysis
-        return Predictor(
+        return PointPredictor(
             self._spec, self._quasilikelihood, analysis.layout, analysis.estimate, extrapolate
         )
 

@@ -32,7 +32,7 @@ def wrap(distance: np.ndarray, period: float) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Band:
+class Reach:
     index: np.ndarray
     weights: np.ndarray
     distance: np.ndarray  # x − g
@@ -49,7 +49,7 @@ class Windows:
     positions: np.ndarray  # t of each grid point
     trapezoid: np.ndarray
 
-    def reach(self, x: np.ndarray) -> Band:
+    def reach(self, x: np.ndarray) -> Reach:
         grid, positions, size = self.grid, self.positions, len(self.grid)
         t, half = self.ruler.position(x), self.span
         if grid.period is None:
@@ -66,10 +66,10 @@ class Windows:
         gap /= half
         weights = self.kernel(gap) * self.trapezoid[index] * (np.abs(gap) < _EDGE)
         weights = weights / np.maximum(weights.sum(axis=0), _TINY)
-        return Band(index, weights, distance * (weights > 0))
+        return Reach(index, weights, distance * (weights > 0))
 
 
-def _powers(band: Band, width: np.ndarray, degree: int) -> np.ndarray:
+def _powers(band: Reach, width: np.ndarray, degree: int) -> np.ndarray:
     basis = np.ones((degree + 1, *band.index.shape))
     scaled = band.distance / width[band.index]
     for k in range(degree):

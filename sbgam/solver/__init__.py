@@ -1,1 +1,1 @@
-"""The maximum smoothed quasilikelihood estimator, and the choice of its bandwidths."""
+"""The paper's double iteration: Newton steps outside, smooth backfitting inside."""

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sbgam.passes.products import Products, marginals, products
+from sbgam.passes.quadrature import HOEFFDING, ORDERS, ByBin, Integrator, Points, Rule, Spread
 from sbgam.solver.problem import Problem
-from sbgam.solver.products import Products, marginals, products
-from sbgam.solver.quadrature import HOEFFDING, ORDERS, ByBin, Integrator, Points, Rule, Spread
 from sbgam.solver.space import Space
-from sbgam.solver.terms import Chunk, Predictor, Term
+from sbgam.terms.curve import Chunk, Predictor, Term
 
 
 class _Sums(NamedTuple):

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sbgam.families.quasilikelihood import Quasilikelihood
+from sbgam.passes.products import Marginals, Products, Tables, marginals, products, slices
 from sbgam.solver.lines import pearson_sum
 from sbgam.solver.matrices import Cholesky
 from sbgam.solver.problem import Problem
-from sbgam.solver.products import Marginals, Products, Tables, marginals, products, slices
-from sbgam.solver.quasilikelihood import Quasilikelihood
 from sbgam.solver.space import Space
-from sbgam.solver.terms import Chunk, Predictor, Term
+from sbgam.terms.curve import Chunk, Predictor, Term
 
 
 def _sums(

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sbgam.families.quasilikelihood import Quasilikelihood
+from sbgam.passes.rows import Rows
 from sbgam.solver.matrices import Cholesky
-from sbgam.solver.quasilikelihood import Quasilikelihood
-from sbgam.solver.rows import Rows
-from sbgam.solver.terms import Chunk, Term
+from sbgam.terms.curve import Chunk, Term
 
 Columns = Callable[[Chunk], np.ndarray]
 

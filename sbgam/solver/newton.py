@@ -12,11 +12,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from sbgam.passes.products import keeps_rows
 from sbgam.solver.backfit import Backfitter, Solution
 from sbgam.solver.integrals import Integrals, integrate
 from sbgam.solver.linearize import linearize
 from sbgam.solver.matrices import IndefiniteError
-from sbgam.solver.products import keeps_rows
 from sbgam.solver.space import Space
 
 INNER_TOLERANCE = 1e-6

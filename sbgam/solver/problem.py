@@ -6,8 +6,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from sbgam.columns.arrays import Sample
+from sbgam.families.quasilikelihood import Quasilikelihood, link_name
 from sbgam.formula import Specification
-from sbgam.formula.arrays import Sample
+from sbgam.passes.products import Products, products
+from sbgam.passes.rows import Rows
+from sbgam.passes.survey import Survey, covariate, describe_terms, row_weights, survey
 from sbgam.smoothing.kernels import Kernel
 from sbgam.solver.lines import (
     GLMFit,
@@ -18,11 +22,7 @@ from sbgam.solver.lines import (
     refuse_collinear,
 )
 from sbgam.solver.matrices import Cholesky
-from sbgam.solver.products import Products, products
-from sbgam.solver.quasilikelihood import Quasilikelihood, link_name
-from sbgam.solver.rows import Rows
-from sbgam.solver.survey import Survey, covariate, describe_terms, row_weights, survey
-from sbgam.solver.terms import Chunk, Predictor, Term
+from sbgam.terms.curve import Chunk, Predictor, Term
 
 # A separated column gets a normal prior with this standard deviation, in the predictor's units,
 # on its effect from one end of its range to the other.

@@ -9,11 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
+from sbgam.passes.products import Products, Tables, slices
 from sbgam.smoothing.smoother import Smoother
 from sbgam.smoothing.stabilizer import roughness
 from sbgam.solver.problem import Problem
-from sbgam.solver.products import Products, Tables, slices
-from sbgam.solver.terms import Predictor
+from sbgam.terms.curve import Predictor
 
 MAX_GRID_POINTS = 4000  # over all terms; the largest matrix then takes about 1 GB
 MAX_TABLE_CELLS = 2**25  # grid points times bins, over all terms

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sbgam.families.quasilikelihood import CanonicalVariance
 from sbgam.smoothing.grid import Grid
 from sbgam.smoothing.smoother import wrap
 from sbgam.solver.newton import maximize
-from sbgam.solver.quasilikelihood import CanonicalVariance
 from sbgam.solver.space import Space
-from sbgam.solver.terms import Chunk, Term
+from sbgam.terms.curve import Chunk, Term
 
 _INTEGRATION_POINTS = 64
 

@@ -15,7 +15,7 @@ import statsmodels.api as sm
 from snapshot import as_lists, snapshot
 
 import sbgam
-from sbgam.results.storage import VERSION
+from sbgam.storage.archive import VERSION
 
 FORMULA = (
     "y ~ s(np.log(x + shift), by=g, gridsize=5, span=0.5) + s(day, bw='90D', gridsize=5)"

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from sbgam.results.text import wrap
+from sbgam.results.summary.text import wrap
 
 GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.7, "linestyle": (0, (4, 3)), "zorder": 1.5}
 _LINE_LENGTH = 34  # characters that fit along a panel's side

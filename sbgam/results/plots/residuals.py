@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special, stats
 from statsmodels.genmod import families
 
-from sbgam.solver.quasilikelihood import Quasilikelihood
+from sbgam.families.quasilikelihood import Quasilikelihood
 
 _MANY_TERMS = 50  # a Tweedie sum with more expected terms than this is close to normal
 _MAX_TERMS = 1000

@@ -1,0 +1,131 @@
+"""A piece of formula code, with everything that it needs in order to run on any rows.
+
+Each name in the code is bound once, at fit time, to a column, a constant or a function. The
+bindings are keyed by the text that they replace: in `np.log(x - x.min() + k)`, "x" is a column,
+"x.min()" and "k" are constants, and "np.log" is a function. Nothing is looked up later, so new
+data can never pick up a variable from the caller's scope.
+"""
+
+import ast
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbgam.columns.axis import Axis
+from sbgam.columns.dtypes import plain, without_categories
+from sbgam.columns.spelling import listing
+from sbgam.expressions.functions import resolve
+from sbgam.expressions.syntax import parse
+from sbgam.expressions.transforms import Transform
+
+Columns = Mapping[str, pd.Series]
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column that code reads, with the time zone or the order that it had at fit time."""
+
+    name: str
+    required: bool = True  # False if the code deals with missing values, as `x.fillna(0)` does
+    axis: Axis = field(default_factory=Axis)
+    order: tuple[Any, ...] | None = None
+
+    def read(self, columns: Columns, keep_integers: bool) -> pd.Series:
+        series = without_categories(columns[self.name])
+        if self.order is not None:
+            unseen = series[series.notna() & ~series.isin(self.order)]
+            if len(unseen):
+                raise ValueError(
+                    f"{self.name} has the level {unseen.iloc[0]!r}, which is not among "
+                    f"{listing(self.order)}"
+                )
+            return series.astype(pd.CategoricalDtype(self.order, ordered=True))
+        if self.axis.kind != "number":
+            return self.axis.times(series, self.name)
+        # Arithmetic in narrow types overflows or rounds without a word.
+        if series.dtype.kind in "iuf":
+            wide = np.int64 if keep_integers and series.dtype.kind != "f" else np.float64
+            return series if series.dtype == wide else series.astype(wide)
+        return series
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    code: str
+    columns: dict[str, Column]
+    constants: dict[str, Any] = field(default_factory=dict)
+    functions: dict[str, Any] = field(default_factory=dict)
+    transforms: dict[str, Transform] = field(default_factory=dict)
+    keep_integers: bool = False  # inside C(), where they name the levels
+
+    @property
+    def bare(self) -> bool:
+        """Whether the code is just a column."""
+        return self.code in self.columns
+
+    def evaluate(self, columns: Columns) -> Any:
+        if self.bare:
+            return columns[self.columns[self.code].name]
+        return self.run(parse(self.code), columns)
+
+    def run(self, node: ast.expr, columns: Columns, call: Callable[..., Any] | None = None) -> Any:
+        """Evaluate a part of the code; or, given `call`, pass it the arguments of that part."""
+        tree, bound = self.substitute(node)
+        try:
+            names = {
+                name: value.read(columns, self.keep_integers)
+                if isinstance(value, Column)
+                else resolve(value)
+                for name, value in bound.items()
+            }
+            if call is not None:
+                assert isinstance(tree, ast.Call)
+                tree.func, names["call"] = ast.Name("call", ast.Load()), call
+            program = ast.fix_missing_locations(ast.Expression(tree))
+            with np.errstate(all="ignore"):
+                value = eval(compile(program, "<formula>", "eval"), names)
+        except Exception as error:
+            raise ValueError(f"Cannot evaluate {self.code}: {error}. {self._advice()}") from error
+        return plain(value) if isinstance(value, pd.Series) else value
+
+    def substitute(self, node: ast.expr) -> tuple[ast.expr, dict[str, Any]]:
+        """A copy of the tree with a placeholder for each binding, and what each stands for."""
+        substitution = _Substitution(self)
+        return substitution.visit(parse(ast.unparse(node))), substitution.bound
+
+    def _advice(self) -> str:
+        if "^" in self.code:
+            return "Write a power as I(x**2)."
+        if "|" in self.code:
+            return "Random effects such as (1 | g) are not available; use C(g)."
+        return "Check the term and the columns that it uses."
+
+
+class _Substitution(ast.NodeTransformer):
+    def __init__(self, expression: Expression) -> None:
+        self.expression = expression
+        self.bound: dict[str, Any] = {}
+
+    def visit(self, node: ast.AST) -> Any:
+        if not isinstance(node, ast.expr):
+            return self.generic_visit(node)
+        expression, text = self.expression, ast.unparse(node)
+        for bindings in (expression.columns, expression.constants):
+            if text in bindings:
+                return self._placeholder(bindings[text])
+        if isinstance(node, ast.Call):
+            function = expression.functions.get(ast.unparse(node.func))
+            function = expression.transforms.get(text, function)
+            if function is not None:
+                args = [self.visit(arg) for arg in node.args]
+                keywords = [self.visit(keyword) for keyword in node.keywords]
+                return ast.Call(self._placeholder(function), args, keywords)
+        return self.generic_visit(node)
+
+    def _placeholder(self, value: Any) -> ast.Name:
+        name = f"<{len(self.bound)}>"  # no code can spell this name
+        self.bound[name] = value
+        return ast.Name(name, ast.Load())

@@ -1,0 +1,1 @@
+"""Quasilikelihoods, and their extra parameters."""

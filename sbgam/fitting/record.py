@@ -1,0 +1,45 @@
+"""The plain facts of a fit: its settings, its bandwidths and how it went."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from sbgam.families.quasilikelihood import Quasilikelihood
+from sbgam.fitting.signature import Signature, of_training
+from sbgam.formula import Specification, Training
+from sbgam.inference.analysis import Analysis
+
+
+@dataclass(frozen=True)
+class Record:
+    degree: int
+    kernel: str
+    cov_type: str
+    bandwidths: list[float]  # as `span=` or `bw=` takes them
+    spans: list[float]  # as shares of each term's range
+    converged: bool
+    history: dict[str, list[Any]]
+    notes: list[str]  # the warnings that the fit gave
+    rows: int  # with positive weight
+    dropped: int
+    has_constant: bool
+    estimated_alpha: bool
+    signature: Signature | None = None  # set on loading; otherwise it is computed from the rows
+
+
+@dataclass(frozen=True)
+class Fit:
+    """All that results are made from. One that was read from a file has no `training`."""
+
+    spec: Specification
+    model: Quasilikelihood
+    record: Record
+    analysis: Analysis
+    training: Training | None = None
+
+    @property
+    def signature(self) -> Signature:
+        """The checksums. They cost a pass over the rows, so fitting does not compute them."""
+        if self.record.signature is not None:
+            return self.record.signature
+        assert self.training is not None
+        return of_training(self.training, self.analysis.source.space.problem.rows)

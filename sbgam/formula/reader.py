@@ -1,0 +1,134 @@
+"""Reading one table's rows: one mask for everything missing, then every variable's values.
+
+Training data, each partition of a Dask frame and new data are all read here.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sbgam.columns.axis import Axis
+from sbgam.columns.dtypes import plain
+from sbgam.columns.table import Table, by_position
+from sbgam.expressions.evaluation import Columns
+from sbgam.formula.variables import Numbers, Values, Variable
+
+
+@dataclass(frozen=True, eq=False)
+class ReadRows:
+    """The values of the complete rows. The numbers share no memory with the user's data."""
+
+    complete: np.ndarray  # a mask over all the table's rows
+    values: dict[str, Values]
+    extras: dict[str, np.ndarray]
+    undefined: dict[str, int]  # rows lost to each expression that gave NaN, like log(-1)
+
+    def __len__(self) -> int:
+        return int(np.count_nonzero(self.complete))
+
+    @property
+    def offset(self) -> np.ndarray | None:
+        offset, exposure = self.extras.get("offset"), self.extras.get("exposure")
+        if exposure is None:
+            return offset
+        return np.log(exposure) if offset is None else offset + np.log(exposure)
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    variables: Mapping[str, Variable]
+    extras: Mapping[str, str]  # the column of the offset, the exposure and each kind of weight
+    raise_on_missing: bool = False
+    training: bool = False
+
+    def needs(self) -> dict[str, bool]:
+        """The columns to read, and whether a missing value in each makes its row incomplete."""
+        needs = dict.fromkeys(self.extras.values(), True)
+        for variable in self.variables.values():
+            for column in variable.expression.columns.values():
+                needs[column.name] = column.required or needs.get(column.name, False)
+        return needs
+
+    def columns(self, table: Table) -> tuple[Columns, np.ndarray]:
+        """The columns without their incomplete rows, and the mask of the rows that remain."""
+        needs = self.needs()
+        columns = {name: table.column(name) for name in needs}
+        complete = np.ones(len(table), dtype=bool)
+        for name, series in columns.items():
+            if needs[name]:
+                missing = np.asarray(series.array.isna())
+                if missing.any():
+                    self._allow_missing(name, missing, table, np.arange(len(table)))
+                    complete &= ~missing
+        if not complete.all():
+            columns = {name: by_position(series[complete]) for name, series in columns.items()}
+        return {name: plain(series) for name, series in columns.items()}, complete
+
+    def read(self, table: Table, found: tuple[Columns, np.ndarray] | None = None) -> ReadRows:
+        """`found` is the result of `columns(table)`, if the caller has it already."""
+        columns, complete = found or self.columns(table)
+        count = int(np.count_nonzero(complete))
+        values = {key: variable.read(columns, count) for key, variable in self.variables.items()}
+        names = {key: variable.name for key, variable in self.variables.items()}
+        if self.training:
+            for key, variable in self.variables.items():
+                variable.check_row_wise(values[key], columns)
+        extras = {}
+        for role, column in self.extras.items():
+            names[f"{role}="] = role if column == f"{role}=" else f"{role} {column!r}"
+            extras[role] = Numbers(Axis().encode(columns[column], names[f"{role}="]), Axis())
+
+        kept, undefined = np.ones(count, dtype=bool), {}
+        everything = values | {f"{role}=": numbers for role, numbers in extras.items()}
+        for key, value in everything.items():
+            missing = value.missing()
+            if missing.any():
+                self._allow_missing(names[key], missing, table, np.flatnonzero(complete))
+                kept &= ~missing
+                if key in values and not self.variables[key].expression.bare:
+                    undefined[names[key]] = int(missing.sum())
+        if not kept.all():
+            everything = {key: value[kept] for key, value in everything.items()}
+            complete = complete.copy()
+            complete[complete] = kept
+
+        for key, value in everything.items():
+            if isinstance(value, Numbers):
+                _check_range(key, names[key], value.values, table, complete)
+                if complete.all():  # otherwise, dropping rows has made the copy
+                    everything[key] = Numbers(value.values.copy(), value.axis)
+        arrays: dict[str, Any] = {role: everything.pop(f"{role}=") for role in extras}
+        return ReadRows(complete, everything, {r: a.values for r, a in arrays.items()}, undefined)
+
+    def _allow_missing(
+        self, name: str, missing: np.ndarray, table: Table, positions: np.ndarray
+    ) -> None:
+        if self.raise_on_missing:
+            label = _label(table, positions[np.argmax(missing)])
+            raise ValueError(
+                f"{name.removesuffix('=')} has missing values ({missing.sum():,}, the first in "
+                f"row {label!r}). Fill them, or pass missing='drop' to leave those rows out."
+            )
+
+
+def _label(table: Table, position: int) -> Any:
+    return table.index[position : position + 1].tolist()[0]
+
+
+def _check_range(
+    key: str, name: str, values: np.ndarray, table: Table, complete: np.ndarray
+) -> None:
+    valid, rule = np.isfinite(values), "finite"
+    if key == "exposure=":
+        valid, rule = valid & (values > 0), "positive and finite"
+    elif key in ("freq_weights=", "var_weights="):
+        valid, rule = valid & (values >= 0), "finite and not negative"
+    if not valid.all():
+        where = tuple(np.argwhere(~valid)[0])
+        label = _label(table, np.flatnonzero(complete)[where[0]])
+        raise ValueError(
+            f"{name} has the value {values[where]:g} in row {label!r}, but must be {rule}. "
+            "Correct such rows or leave them out."
+        )

@@ -1,0 +1,1 @@
+"""Sums over the rows, in memory or on Dask."""

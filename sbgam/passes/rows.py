@@ -1,0 +1,134 @@
+"""Passes over the rows, a chunk at a time.
+
+The solver never holds "the data". It hands `Rows.total` a function of one chunk, and gets back
+the sum of its results, whose size does not grow with n. Chunks in memory run on threads; chunks
+in Dask partitions run wherever Dask puts them. Results are added in a fixed order.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial, reduce
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from joblib import cpu_count
+
+from sbgam.columns.arrays import Sample
+
+T = TypeVar("T")
+
+CHUNK_ROWS = 2**16  # small enough for the cache, large enough that threads seldom wait
+_MAX_THREADS = 8  # past this, threads mostly wait for the interpreter lock
+
+
+class Rows(Protocol):
+    def map(self, function: Callable[..., Any], *args: Any) -> "Rows":
+        """The rows with each chunk replaced by `function(chunk, *args)`."""
+
+    def total(self, function: Callable[..., T], *args: Any) -> T:
+        """The sum over chunks of `function(chunk, *args)`."""
+
+
+def add(a: Any, b: Any) -> Any:
+    """Add two chunks' results, entry by entry in tuples and lists. None is nothing."""
+    if a is None or b is None:
+        return b if a is None else a
+    if isinstance(a, tuple | list):
+        sums = [add(*pair) for pair in zip(a, b, strict=True)]
+        return type(a)(*sums) if hasattr(a, "_fields") else type(a)(sums)
+    return a + b
+
+
+def _quietly(function: Callable[..., T], args: tuple, chunk: Any) -> T:
+    # Trial steps may overflow or leave the link's domain; callers test what comes back.
+    with np.errstate(all="ignore"):
+        return function(chunk, *args)
+
+
+def _cut(sample: Sample) -> list[Sample]:
+    """Chunks of the rows that have weight. The others must not even shape the grid."""
+    for name in ("var_weights", "freq_weights"):
+        weights = getattr(sample, name)
+        if weights is not None and not weights.all():
+            sample = sample[weights > 0]
+    count = -(-len(sample) // CHUNK_ROWS)
+    count += count > 1 and count % 2  # so that two threads finish together
+    bounds = np.linspace(0, len(sample), count + 1).astype(int)
+    return [sample[bounds[k] : bounds[k + 1]] for k in range(count)]
+
+
+@cache
+def _threads() -> int:
+    return min(cpu_count(), _MAX_THREADS)
+
+
+class MemoryRows:
+    def __init__(self, chunks: Sequence[Any]) -> None:
+        self.chunks = chunks
+
+    @classmethod
+    def of(cls, sample: Sample) -> "MemoryRows":
+        return cls(_cut(sample))
+
+    def beside(self, values: np.ndarray) -> "MemoryRows":
+        """Pairs of a chunk and its share of `values`, which has an entry per row with weight."""
+        shares = np.split(values, np.cumsum([len(chunk) for chunk in self.chunks])[:-1])
+        return MemoryRows(list(zip(self.chunks, shares, strict=True)))
+
+    def _each(self, function: Callable[..., T], args: tuple) -> Iterator[T]:
+        call = partial(_quietly, function, args)
+        if len(self.chunks) == 1:
+            yield call(self.chunks[0])
+            return
+        pool = ThreadPoolExecutor(_threads())
+        try:
+            yield from pool.map(call, self.chunks)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def map(self, function: Callable[..., Any], *args: Any) -> "MemoryRows":
+        return MemoryRows(list(self._each(function, args)))
+
+    def total(self, function: Callable[..., T], *args: Any) -> T:
+        return reduce(add, self._each(function, args))
+
+
+class PartitionedRows:
+    """Rows in Dask partitions. Each pass reads them again, so nothing has to stay in memory."""
+
+    def __init__(self, partitions: Sequence[Any], steps: tuple[partial, ...] = ()) -> None:
+        self.partitions = partitions
+        self.steps = steps
+
+    def map(self, function: Callable[..., Any], *args: Any) -> "PartitionedRows":
+        return PartitionedRows(self.partitions, (*self.steps, partial(_quietly, function, args)))
+
+    def total(self, function: Callable[..., T], *args: Any) -> T:
+        import dask
+
+        # One node of the graph, so that the tables are sent to each worker once.
+        steps = dask.delayed(_Steps(self.map(function, *args).steps), traverse=False)
+        sums = [dask.delayed(_partition_total)(part, steps) for part in self.partitions]
+        while len(sums) > 1:
+            sums = [dask.delayed(_add_all)(*sums[k : k + 4]) for k in range(0, len(sums), 4)]
+        return sums[0].compute()
+
+
+class _Steps:
+    """Functions applied in turn, in an object that Dask does not look inside."""
+
+    def __init__(self, steps: tuple[partial, ...]) -> None:
+        self.steps = steps
+
+    def apply(self, chunk: Any) -> Any:
+        for step in self.steps:
+            chunk = step(chunk)
+        return chunk
+
+
+def _partition_total(sample: Sample, steps: _Steps) -> Any:
+    return reduce(add, map(steps.apply, _cut(sample)), None)
+
+
+def _add_all(*results: Any) -> Any:
+    return reduce(add, results)

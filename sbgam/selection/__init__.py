@@ -1,0 +1,1 @@
+"""The choice of bandwidths, variance components and a family's extra parameter."""

@@ -1,0 +1,123 @@
+"""A family and its link as JSON, and back.
+
+statsmodels' own classes are saved by name, with their constructors' arguments. Any other class is
+saved by module and name, with its attributes, and is rebuilt only from a trusted file.
+"""
+
+from contextlib import suppress
+from typing import Any
+
+from patsy import EvalEnvironment
+from scipy import stats
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links, varfuncs
+
+from sbgam.expressions.functions import Reference, refer_to
+from sbgam.storage import literals
+
+_FAMILIES = {
+    **dict.fromkeys(["Gaussian", "Binomial", "Poisson", "Gamma", "InverseGaussian"], ("link",)),
+    "NegativeBinomial": ("link", "alpha"),
+    "Tweedie": ("link", "var_power", "eql"),
+}
+_LINKS = {
+    **dict.fromkeys(["Identity", "Log", "LogC", "Sqrt", "InversePower", "InverseSquared"], ()),
+    **dict.fromkeys(["Logit", "Cauchy", "CLogLog", "LogLog"], ()),
+    "Power": ("power",),
+    "NegativeBinomial": ("alpha",),
+    "Probit": ("dbn",),
+    "CDFLink": ("dbn",),
+}
+_KNOWN: dict[str, tuple[Any, dict[str, Any]]] = {
+    "family": (families, _FAMILIES),
+    "link": (links, _LINKS),
+}
+_PARTS = (
+    families.Family,
+    links.Link,
+    varfuncs.VarianceFunction,
+    varfuncs.Power,
+    varfuncs.Binomial,
+    varfuncs.NegativeBinomial,
+)
+
+
+class Unavailable(ValueError):
+    """A well-formed file that cannot be loaded as asked."""
+
+
+def current_class(value: Any) -> type:
+    """The class of `value`; for a deprecated link such as `probit`, the one that replaces it."""
+    kind = type(value)
+    deprecated = kind.__module__ == links.__name__ and kind.__name__.islower()
+    return kind.__mro__[1] if deprecated else kind
+
+
+def dump(value: Any) -> Any:
+    """Raises TypeError for what cannot be saved."""
+    kind = current_class(value)
+    for role, (module, known) in _KNOWN.items():
+        if kind.__name__ in known and kind is getattr(module, kind.__name__):
+            arguments = {name: dump(getattr(value, name)) for name in known[kind.__name__]}
+            return {role: kind.__name__, "arguments": arguments}
+    if isinstance(value, _PARTS):
+        attributes = {name: dump(item) for name, item in vars(value).items()}
+        return {"class": _class_name(kind), "attributes": attributes}
+    if _is_distribution(value):
+        return {"distribution": value.name}
+    if _is_distribution(getattr(value, "dist", None)):
+        return {"distribution": value.dist.name, "frozen": literals.dump([value.args, value.kwds])}
+    return literals.dump(value)
+
+
+def _is_distribution(value: Any) -> bool:
+    """Whether `value` is one of SciPy's own, or a copy of one."""
+    if not isinstance(value, stats.rv_continuous):
+        return False
+    return type(value) is type(getattr(stats, value.name, None))
+
+
+def _class_name(kind: type) -> list[str | None]:
+    """The module and the name. A class from a script or a function has no module to import."""
+    reference = refer_to(kind)
+    if isinstance(reference, Reference):
+        return [reference.module, reference.path]
+    return [None, kind.__name__]
+
+
+def load(state: Any, env: EvalEnvironment | None) -> Any:
+    """`env` is the caller's scope if the file is trusted, and None if it is not."""
+    match state:
+        case {"family": str(name), "arguments": dict(given)} if name in _FAMILIES:
+            arguments = {key: load(given[key], env) for key in _FAMILIES[name]}
+            return getattr(families, name)(**arguments, check_link=False)
+        case {"link": str(name), "arguments": dict(given)} if name in _LINKS:
+            return getattr(links, name)(**{key: load(given[key], env) for key in _LINKS[name]})
+        case {"distribution": str(name)} if _is_distribution(getattr(stats, name, None)):
+            if "frozen" not in state:
+                return getattr(stats, name)
+            args, options = literals.load(state["frozen"])
+            return getattr(stats, name)(*args, **options)
+        case {"class": [str() | None as module, str(name)], "attributes": dict(attributes)}:
+            value: Any = object.__new__(_find_class(module, name, env))
+            vars(value).update({key: load(item, env) for key, item in attributes.items()})
+            return value
+        case dict() if "type" not in state:
+            raise TypeError(f"{state} is not a known family, link or distribution")
+    return literals.load(state)
+
+
+def _find_class(module: str | None, name: str, env: EvalEnvironment | None) -> type:
+    uses = f"The saved family uses the class {name if module is None else f'{module}.{name}'}"
+    if env is None:
+        raise Unavailable(
+            f"{uses}, which is not one of statsmodels' own families and links. Classes are code: "
+            "pass trusted=True only if you trust the file's author."
+        )
+    found = env.namespace.get(name)
+    if module is not None:
+        with suppress(ImportError, AttributeError):
+            found = Reference(module, name).resolve()
+    if not (isinstance(found, type) and issubclass(found, _PARTS)):
+        raise Unavailable(f"{uses}, which cannot be found. Define or import it before loading.")
+    return found

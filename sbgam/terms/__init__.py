@@ -1,0 +1,1 @@
+"""The kinds of term, and the one protocol through which a fit sees them."""
