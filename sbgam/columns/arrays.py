@@ -12,12 +12,20 @@ class Covariates:
     `x` and `by` have an entry per curve. A curve enters the predictor as `by * f(x)`: `by` is
     None for a plain smooth, a boolean mask for a level of a factor, and numbers for a varying
     coefficient. `offset` includes the logarithm of the exposure.
+
+    `x` is (n, 2) for a surface, and ones for a random intercept. `groups` also has an entry per
+    term: None, or for a random term each row's level as a code, with -1 for a level not fitted.
     """
 
     linear: np.ndarray  # (n, q)
     x: tuple[np.ndarray, ...]
     by: tuple[np.ndarray | None, ...]
     offset: np.ndarray | None
+    groups: tuple[np.ndarray | None, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not self.groups:
+            object.__setattr__(self, "groups", (None,) * len(self.x))
 
     def __len__(self) -> int:
         return len(self.linear)
@@ -28,6 +36,7 @@ class Covariates:
             tuple(x[rows] for x in self.x),
             tuple(None if by is None else by[rows] for by in self.by),
             None if self.offset is None else self.offset[rows],
+            tuple(None if codes is None else codes[rows] for codes in self.groups),
         )
 
 

@@ -1,6 +1,6 @@
 """The user's data as named columns of equal length, whatever container they came in."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -111,9 +111,13 @@ class Table:
         """The given positions among the selected rows, without the added columns."""
         return replace(self, rows=rows if self.rows is None else self.rows[rows], added={})
 
-    def labels_only(self) -> "Table":
+    def labels_only(self, keep: Collection[str] = ()) -> "Table":
         """The table without its columns of measurements: floats that are not all whole."""
-        labels = {n: label for n, label in self.labels.items() if _may_label(self.source[label])}
+        labels = {
+            n: label
+            for n, label in self.labels.items()
+            if n in keep or _may_label(self.source[label])
+        }
         source = {label: self.source[label] for label in labels.values()}
         return replace(self, source=source, labels=labels)
 

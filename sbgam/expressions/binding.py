@@ -13,7 +13,7 @@ from patsy import EvalEnvironment
 from sbgam.columns.axis import Axis
 from sbgam.columns.dtypes import plain
 from sbgam.columns.table import Table
-from sbgam.expressions.environment import PATSY_NAMES
+from sbgam.expressions.environment import PATSY_NAMES, R_FUNCTIONS
 from sbgam.expressions.evaluation import Column, Expression
 from sbgam.expressions.functions import Reference, refer_to
 from sbgam.expressions.syntax import Factor, parse, plain_name
@@ -22,8 +22,7 @@ _ABSENT = object()
 _TYPES = {"float": float, "int": int, "str": str, "bool": bool}
 _HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 _FROM_R = {
-    "factor": "Write C(g).",
-    "offset": "Pass offset= or exposure= to the model.",
+    "offset": "offset() must be a term of its own, as in 'y ~ s(x) + offset(log(t))'.",
     "cbind": "Write 'successes + failures ~ ...'.",
     "poly": "Write x + I(x**2), or s(x).",
     "c": "Write a tuple, as in (0, 1).",
@@ -141,7 +140,7 @@ class _Binder:
         name = path[0]
         root = self.namespace.get(name, _ABSENT)
         if len(path) == 1 and not callable(root):  # a variable named I does not hide I()
-            root = PATSY_NAMES.get(name, getattr(builtins, name, _ABSENT))
+            root = (PATSY_NAMES | R_FUNCTIONS).get(name, getattr(builtins, name, _ABSENT))
         if root is _ABSENT:
             if len(path) > 1 and name not in ("pd", "math", "scipy"):
                 self.table.require(name)

@@ -1,5 +1,6 @@
 """The caller's namespace, in which a formula's constants and functions are looked up."""
 
+import ast
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,9 @@ import patsy.builtins
 from patsy import EvalEnvironment
 
 PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+# R's spellings, each used only where the caller's namespace has no other meaning for it.
+R_FUNCTIONS = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt}
+_R_CONSTANTS = {"TRUE": True, "FALSE": False, "T": True, "F": False, "NA": None, "pi": np.pi}
 
 
 def capture_environment(eval_env: Any, depth: int) -> EvalEnvironment:
@@ -32,11 +36,22 @@ def capture_environment(eval_env: Any, depth: int) -> EvalEnvironment:
     return env.with_outer_namespace({"np": np, "inf": np.inf})
 
 
+def is_callers(name: str, env: EvalEnvironment) -> bool:
+    """Whether the caller has a function of this name, other than patsy's."""
+    value = env.namespace.get(name)
+    return callable(value) and value is not PATSY_NAMES.get(name)
+
+
 def evaluate_option(code: str, option: str, term: str, env: EvalEnvironment) -> Any:
     """The value of an option such as `bw=2 * h`, which cannot see the data."""
     try:
         with np.errstate(all="ignore"):
-            return env.with_outer_namespace(PATSY_NAMES).eval(code)
+            known = env.with_outer_namespace(PATSY_NAMES | R_FUNCTIONS | _R_CONSTANTS)
+            match ast.parse(code, mode="eval").body:
+                case ast.Call(func=ast.Name(id="c"), args=args) if not is_callers("c", env):
+                    values = tuple(known.eval(ast.unparse(arg)) for arg in args)
+                    return values[0] if len(values) == 1 else values
+            return known.eval(code)
     except Exception as error:
         raise ValueError(
             f"{term}: cannot evaluate {option}={code} ({error}). Options can use your variables "

@@ -11,26 +11,31 @@ from typing import Any
 from patsy import EvalEnvironment, ModelDesc, PatsyError
 
 from sbgam.columns.spelling import suggestion
-from sbgam.expressions.environment import evaluate_option
+from sbgam.expressions.environment import evaluate_option, is_callers
 
-SMOOTH_OPTIONS = ("bw", "span", "adaptive", "support", "gridsize", "period", "by")
+SMOOTH_OPTIONS = (
+    *("bw", "span", "adaptive", "support", "gridsize", "period", "by"),
+    *("k", "df", "fx", "bs", "shape"),
+)
 
 _NO_BASIS = (
     "A kernel smoother has no basis or penalty. Leave the option out to have the smoothing "
-    "chosen from the data, or fix it with bw= or span=."
+    "chosen from the data, or fix it with df=, bw= or span=."
 )
-_SPLINE_OPTIONS = {
-    **dict.fromkeys(["k", "df", "sp", "fx", "m", "knots", "lam", "n_splines"], _NO_BASIS),
-    "bs": _NO_BASIS + " For bs='cc' use period=. Random effects (bs='re') are not available.",
+_NEAREST_OPTION = {
+    **dict.fromkeys(["sp", "lam", "m", "xt", "np", "mc", "d"], _NO_BASIS),
+    "knots": "A kernel smoother has no knots. For the ends of a cycle, give support=(low, high).",
+    "n_splines": "To limit the degrees of freedom, give k=.",
+    "id": "To give several terms one amount of smoothing, give each the same span= or df=.",
+    "pc": "Curves are centred on their mean. Subtract the value at your point from component().",
+    "constraints": "Did you mean 'shape'?",
     "bandwidth": "Did you mean 'bw'?",
     "h": "Did you mean 'bw'?",
     "degree": "Pass degree= to the model; it applies to every smooth.",
     "kernel": "Pass kernel= to the model; it applies to every smooth.",
 }
-_ONE_COVARIATE = (
-    "A smooth has one covariate. Write s(x) + s(z) for two curves, or s(x, by=z) for a curve "
-    "that depends on a second variable. Options are passed by name, as in s(x, bw=0.3)."
-)
+GROUP_MARK = "|"  # starts the key of a grouping factor; no valid code starts with it
+_SPLINE_BASES = ("bs", "cc", "cr")
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,7 @@ class Factor:
     categorical: bool = False
     contrast: Any = None
     levels: tuple[Any, ...] | None = None
+    grouping: bool = False  # whether it names the groups of a random term
 
     @property
     def identity(self) -> str:
@@ -51,17 +57,34 @@ class Factor:
     @property
     def key(self) -> str:
         """Equal for factors that have the same values and levels."""
+        if self.grouping:
+            return f"{GROUP_MARK}{canonical(self.name)}"
         return canonical(self.name) if self.categorical else self.identity
 
 
 @dataclass(frozen=True)
 class Smooth:
-    """An `s(...)` term as it was written, with its options evaluated but not yet checked."""
+    """An `s`, `te` or `ti` term as it was written, with its options evaluated but not checked."""
 
     text: str
-    x: Factor
+    covariates: tuple[Factor, ...]
     by: Factor | None = None
     options: dict[str, Any] = field(default_factory=dict)
+    function: str = "s"
+
+    @property
+    def random(self) -> str | None:
+        """The basis, "re" or "fs", of a term that varies at random between groups."""
+        basis = self.options.get("bs")
+        return basis if isinstance(basis, str) and basis in ("re", "fs") else None
+
+    @property
+    def groups(self) -> tuple[Factor, ...]:
+        return tuple(factor for factor in self.covariates if factor.grouping)
+
+    @property
+    def axes(self) -> tuple[Factor, ...]:
+        return tuple(factor for factor in self.covariates if not factor.grouping)
 
 
 @dataclass(frozen=True)
@@ -73,6 +96,7 @@ class Formula:
     linear: tuple[tuple[Factor, ...], ...]
     smooths: tuple[Smooth, ...]
     notes: tuple[str, ...] = ()
+    offsets: tuple[Factor, ...] = ()
 
 
 def parse_formula(text: str, env: EvalEnvironment) -> Formula:
@@ -97,22 +121,26 @@ def parse_formula(text: str, env: EvalEnvironment) -> Formula:
         )
     response = tuple(_factor(factors[0].code, env) for factors in left)
 
-    linear, smooths = [], []
+    linear, smooths, offsets = [], [], []
     for term in description.rhs_termlist:
         codes = [factor.code for factor in term.factors]
-        calls = [code for code in codes if is_call(parse(code), "s")]
-        if not calls:
+        calls = [code for code in codes if _is_smooth(parse(code), env)]
+        if len(codes) == 1 and is_call(parse(codes[0]), "offset") and not is_callers("offset", env):
+            offsets.append(_offset(codes[0], env))
+        elif not calls:
             linear.append(tuple(_factor(code, env) for code in codes))
         elif len(codes) == 1:
             smooths.append(_smooth(codes[0], env))
         else:
             others = [code for code in codes if code not in calls]
-            fix = f"Write {calls[0][:-1]}, by={others[0]})." if others else _ONE_COVARIATE
-            raise ValueError(f"{term.name()}: a smooth cannot be part of an interaction. {fix}")
+            fix = f"{calls[0][:-1]}, by={others[0]})" if others else "s(x) + s(z) + ti(x, z)"
+            raise ValueError(
+                f"{term.name()}: a smooth cannot be part of an interaction. Write {fix}."
+            )
 
     if not linear and not smooths:
         raise ValueError(f"The formula {text!r} has no terms. Add one, as in 'y ~ s(x)'.")
-    return Formula(text, response, tuple(linear), tuple(smooths))
+    return Formula(text, response, tuple(linear), tuple(smooths), offsets=tuple(offsets))
 
 
 def parse(code: str) -> ast.expr:
@@ -159,22 +187,50 @@ def _source(code: str, node: ast.expr) -> str:
     return ast.get_source_segment(code, node) or ast.unparse(node)
 
 
+def _is_smooth(node: ast.AST, env: EvalEnvironment) -> bool:
+    """Whether this is `s(...)`, or mgcv's `te` or `ti`. patsy's `te` multiplies spline bases."""
+    match node:
+        case ast.Call(func=ast.Name(id="s")):
+            return True
+        case ast.Call(func=ast.Name(id="ti" | "t2" as name)):
+            return not is_callers(name, env)
+        case ast.Call(func=ast.Name(id="te"), args=args):
+            return not is_callers("te", env) and not any(_is_basis(arg, env) for arg in args)
+    return False
+
+
+def _is_basis(node: ast.AST, env: EvalEnvironment) -> bool:
+    """Whether code calls one of patsy's splines, or a stateful transform of the caller's."""
+    for call in ast.walk(node):
+        if isinstance(call, ast.Call):
+            name = getattr(call.func, "id", None) or getattr(call.func, "attr", "")
+            stateful = hasattr(env.namespace.get(name), "__patsy_stateful_transform__")
+            if name in _SPLINE_BASES or (stateful and is_callers(name, env)):
+                return True
+    return False
+
+
+def _offset(code: str, env: EvalEnvironment) -> Factor:
+    match parse(code):
+        case ast.Call(args=[argument], keywords=[]):
+            factor = _factor(_source(code, argument), env)
+            if not factor.categorical:
+                return factor
+    raise ValueError(f"{code}: an offset is one column of numbers, as in offset(log(t)).")
+
+
 def _factor(code: str, env: EvalEnvironment) -> Factor:
     tree = parse(code)
+    coders = ("C",) if is_callers("factor", env) else ("C", "factor")
     for node in ast.walk(tree):
-        if is_call(node, "s"):
+        if _is_smooth(node, env):
             raise ValueError(
-                f"{code}: s() must be a term of its own, right of '~'. Transform the covariate "
-                "inside it, as in s(np.log(x)), or change the family's link."
+                f"{code}: a smooth must be a term of its own, right of '~'. Transform the "
+                "covariate inside it, as in s(np.log(x)), or change the family's link."
             )
-        if node is not tree and is_call(node, "C"):
+        if node is not tree and is_call(node, *coders):
             raise ValueError(f"{code}: C() must be outermost, as in C(x > 0).")
-    if not isinstance(tree, ast.Call):
-        return Factor(code, code)
-    # patsy's own te() multiplies spline bases, so only mgcv's form of it is refused.
-    if is_call(tree, "te", "ti", "t2") and all(plain_name(arg) for arg in tree.args):
-        raise ValueError(f"{code}: tensor product smooths are not available. {_ONE_COVARIATE}")
-    if not is_call(tree, "C"):
+    if not (isinstance(tree, ast.Call) and is_call(tree, *coders)):
         return Factor(code, code)
 
     arguments = dict(zip(("data", "contrast", "levels"), tree.args, strict=False))
@@ -197,21 +253,16 @@ def _factor(code: str, env: EvalEnvironment) -> Factor:
 def _smooth(code: str, env: EvalEnvironment) -> Smooth:
     call = parse(code)
     assert isinstance(call, ast.Call)
-    if len(call.args) != 1:
-        raise ValueError(f"{code}: {_ONE_COVARIATE}")
-    x = _factor(_source(code, call.args[0]), env)
-    if x.categorical:
-        raise ValueError(
-            f"{code}: a factor cannot be smoothed. Use {x.name} as a term of its own, or "
-            f"s(x, by={x.name}) for a curve per level."
-        )
+    function = ast.unparse(call.func)
+    _check_covariates(code, function, call.args)
+    covariates = tuple(_factor(_source(code, arg), env) for arg in call.args)
     by, options = None, {}
     for keyword in call.keywords:
         name, value = keyword.arg or "**", keyword.value
         if name not in SMOOTH_OPTIONS:
-            fix = _SPLINE_OPTIONS.get(name) or suggestion(name, SMOOTH_OPTIONS).strip()
+            fix = _NEAREST_OPTION.get(name) or suggestion(name, SMOOTH_OPTIONS).strip()
             raise ValueError(
-                f"{code}: s() has no option {name!r}; its options are "
+                f"{code}: {function}() has no option {name!r}; its options are "
                 f"{', '.join(SMOOTH_OPTIONS)}. {fix}".strip()
             )
         if name != "by":
@@ -220,4 +271,30 @@ def _smooth(code: str, env: EvalEnvironment) -> Smooth:
             by = _factor(_source(code, value), env)
         elif value.value is not None:
             by = Factor(str(value.value), quote(str(value.value)))
-    return Smooth(code, x, by, options)
+    smooth = Smooth(code, covariates, by, options, function)
+    for factor in covariates:
+        if factor.categorical and not smooth.random:
+            raise ValueError(
+                f"{code}: a factor cannot be smoothed. Use {factor.name} as a term of its own, "
+                f's(x, by={factor.name}) for a curve per level, or s({factor.code}, bs="re") '
+                "for a random intercept."
+            )
+    return smooth
+
+
+def _check_covariates(code: str, function: str, args: list[ast.expr]) -> None:
+    names = [_source(code, arg) for arg in args]
+    if function == "t2":
+        raise ValueError(f"{code}: t2() is not available. Write te({', '.join(names)}).")
+    if not args or any(isinstance(arg, ast.Constant) for arg in args[1:]):
+        raise ValueError(
+            f"{code}: a smooth takes one covariate or two, and then options by name, as in "
+            "s(x, df=4) or s(x, z, k=30)."
+        )
+    if len(args) > 2:
+        x, z, w = names[:3]
+        raise ValueError(
+            f"{code}: a smooth has at most two covariates. The nearest models are "
+            f"s({x}, {z}) + s({w}), to which ti({x}, {w}) + ti({z}, {w}) adds the other pairs' "
+            f"interactions, and s({x}, {z}, by={w})."
+        )

@@ -10,6 +10,7 @@ import pandas as pd
 from sbgam.columns.dtypes import is_scalar, plain
 from sbgam.columns.table import Table
 from sbgam.expressions.syntax import Factor, Formula, Smooth, quote
+from sbgam.formula.smooths.options import spread
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,9 @@ def describe_arrays(
 
     each = {name: _per_curve(name, value, len(smooth)) for name, value in options.items()}
     smooths = tuple(
-        Smooth(f"s({name})", factor(name), None, {key: values[j] for key, values in each.items()})
+        Smooth(
+            f"s({name})", (factor(name),), None, {key: values[j] for key, values in each.items()}
+        )
         for j, (name, _) in enumerate(smooth)
     )
     names = ArrayNames(tuple(name for name, _ in smooth), tuple(name for name, _ in linear))
@@ -122,11 +125,7 @@ def _named(data: Any, names: tuple[str, ...], argument: str) -> dict[str, Any]:
 
 
 def _per_curve(option: str, value: Any, count: int) -> list[Any]:
-    if is_scalar(value):
-        return [value] * count
-    values = list(value)
-    if option == "support" and all(is_scalar(end) and end is not None for end in values):
-        return [tuple(values)] * count
+    values = spread(option, value, count)
     if len(values) != count:
         raise ValueError(
             f"{option} has {len(values)} values, but exog_smooth has {count} columns. "

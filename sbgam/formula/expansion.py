@@ -1,11 +1,13 @@
 """From smooth terms to curves that the data can tell apart, and the main effects they need."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from sbgam.expressions.syntax import Factor, Formula, Smooth
-from sbgam.formula.smooths import SmoothTerm, describe, period_option
+from sbgam.formula.smooths.description import SmoothTerm, describe
+from sbgam.formula.smooths.grouping import check_groups
+from sbgam.formula.smooths.naming import domain, tell_apart
 from sbgam.formula.variables import Extent, Variable
 
 # The solver holds a table for every pair of curves.
@@ -14,50 +16,48 @@ MAX_CURVES = 200
 
 @dataclass(frozen=True)
 class Source:
-    """The variables that a curve reads, by key, and the position of its level in `by`."""
+    """The variables that a term reads, by key, and the position of its level in `by`."""
 
-    x: str
+    x: str  # empty for a random intercept
     by: str | None = None
     level: int | None = None
+    z: str | None = None  # the second axis of a surface
+    groups: tuple[str, ...] = ()
+    cells: tuple[int, ...] = ()  # for two groups, the pairs that occur: see `number_pairs`
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return tuple(key for key in (self.x, self.z) if key)
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return (*self.axes, *self.groups, *([] if self.by is None else [self.by]))
 
 
-def check_by(formula: Formula) -> None:
+def check_distinct(formula: Formula) -> None:
     for smooth in formula.smooths:
-        x, by = smooth.x, smooth.by
-        if by is not None and by.identity == x.identity:
-            raise ValueError(f"{smooth.text}: by must be another variable. Write s({x.name}).")
-
-
-def _describe_all(smooths: Sequence[Smooth], extents: Mapping[str, Extent]) -> list[SmoothTerm]:
-    """Each term's curve. Where a covariate has several periods, the labels tell them apart."""
-    curves = [describe(smooth, extents[smooth.x.key]) for smooth in smooths]
-    seen: dict[tuple[str, str | None, str], Smooth] = {}
-    for smooth, curve in zip(smooths, curves, strict=True):
-        by = smooth.by.identity if smooth.by else None
-        other = seen.setdefault((smooth.x.identity, by, period_option(curve)), smooth)
-        if other is not smooth:
-            raise ValueError(
-                f"{other.text} and {smooth.text} smooth the same variable. Keep one of them."
-            )
-    periods = Counter(x for x, _ in {(x, period) for x, _, period in seen})
-    return [
-        replace(curve, label=f"s({curve.variable}{period_option(curve)})")
-        if periods[smooth.x.identity] > 1
-        else curve
-        for smooth, curve in zip(smooths, curves, strict=True)
-    ]
+        identities = [factor.identity for factor in smooth.covariates]
+        names = ", ".join(dict.fromkeys(factor.name for factor in smooth.covariates))
+        if len(set(identities)) < len(identities):
+            raise ValueError(f"{smooth.text}: the covariates must differ. Write s({names}).")
+        if smooth.by is not None and smooth.by.identity in identities:
+            raise ValueError(f"{smooth.text}: by must be another variable. Write s({names}).")
 
 
 def expand(
-    formula: Formula, variables: Mapping[str, Variable], extents: Mapping[str, Extent]
+    formula: Formula,
+    variables: Mapping[str, Variable],
+    extents: Mapping[str, Extent],
+    cells: Mapping[tuple[str, ...], tuple[int, ...]],
 ) -> tuple[Formula, tuple[SmoothTerm, ...], tuple[Source, ...]]:
-    """The formula with the main effects and notes that `by=` calls for, and its curves."""
+    """The formula with the main effects and notes that `by=` calls for, and its smooth terms."""
     linear, notes = list(formula.linear), list(formula.notes)
     curves: list[tuple[SmoothTerm, Source]] = []
-    described = list(zip(formula.smooths, _describe_all(formula.smooths, extents), strict=True))
-    # For each covariate and period, the term that holds the shape common to all rows.
-    common = {(s.x.identity, curve.period): s.text for s, curve in described if s.by is None}
-    sharing = Counter(smooth.by.key for smooth in formula.smooths if smooth.by)
+    terms = tell_apart(formula.smooths, [describe(smooth, extents) for smooth in formula.smooths])
+    described = list(zip(formula.smooths, terms, strict=True))
+    # For each domain, the term that holds the shape common to all rows.
+    common = {domain(s, term): s.text for s, term in described if not (s.by or s.random)}
+    sharing = Counter(s.by.key for s, term in described if s.by and _has_constant(term))
 
     def main_effect(factor: Factor, labels: bool) -> Factor | None:
         for term in linear:
@@ -67,20 +67,22 @@ def expand(
         return None
 
     for smooth, curve in described:
-        x, by = smooth.x, smooth.by
+        by, source = smooth.by, _source(smooth, cells)
         levels = variables[by.key].levels if by else ()
-        if (by is None or levels) and curve.period is None and main_effect(x, False):
-            raise ValueError(
-                f"{x.name} is a linear term and is also in {smooth.text}, which includes the "
-                f"straight line. Remove the linear term {x.name}."
-            )
+        if (by is None or levels) and _has_constant(curve):
+            for x, period in zip(smooth.axes, curve.periods, strict=True):
+                if period is None and main_effect(x, False):
+                    raise ValueError(
+                        f"{x.name} is a linear term and is also in {smooth.text}, which includes "
+                        f"the straight line. Remove the linear term {x.name}."
+                    )
         if by is None:
-            curves.append((curve, Source(x.key)))
+            curves.append((curve, source))
             continue
         curve = replace(curve, label=f"{curve.label}:{by.name}", by=by.name)
         if not levels:
             _check_multiplier(smooth, variables[by.key])
-            if sharing[by.key] > 1 and not main_effect(by, False):
+            if _has_constant(curve) and sharing[by.key] > 1 and not main_effect(by, False):
                 linear.append((by,))
                 notes.append(f"{by.name} was added as a linear term, as several curves share it.")
             if main_effect(by, True):
@@ -88,30 +90,34 @@ def expand(
                     f"{by.name} is numeric, so it multiplies one curve in {smooth.text}. "
                     f"For a curve per level write by=C({by.name})."
                 )
-            curves.append((curve, Source(x.key, by.key)))
+            curves.append((curve, source))
             continue
 
         effect = main_effect(by, True)
-        if effect is None:
+        if effect is None and not smooth.random:
             linear.append((by,))
             notes.append(f"{by.name} was added as a linear term: {smooth.text} needs its levels.")
-        reference, shape = None, (x.identity, curve.period)
-        if shape in common:
+        reference, shape = None, domain(smooth, curve)
+        if shape in common and not smooth.random:
             reference = _reference(effect or by, levels, variables)
             notes.append(
                 f"Beside {common[shape]}, the curves of {smooth.text} are differences from "
                 f"that of the reference level, {levels[reference]}."
             )
-        common.setdefault(shape, smooth.text)
+        if not smooth.random:
+            common.setdefault(shape, smooth.text)
         curves += [
             (
                 replace(curve, label=f"{curve.label}[{level}]", level=str(level)),
-                Source(x.key, by.key, position),
+                replace(source, level=position),
             )
             for position, level in enumerate(levels)
             if position != reference
         ]
 
+    for smooth in formula.smooths:
+        if smooth.random:
+            check_groups(smooth, linear, variables)
     if len(curves) > MAX_CURVES:
         by_name, count = Counter(curve.by for curve, _ in curves).most_common(1)[0]
         cause = f", {count:,} of them from by={by_name}" if by_name else ""
@@ -121,6 +127,18 @@ def expand(
         )
     completed = replace(formula, linear=tuple(linear), notes=tuple(notes))
     return completed, tuple(curve for curve, _ in curves), tuple(source for _, source in curves)
+
+
+def _has_constant(term: SmoothTerm) -> bool:
+    """Whether the term, before it is centred, holds the constant and the straight lines."""
+    return term.kind in ("curve", "surface")
+
+
+def _source(smooth: Smooth, cells: Mapping[tuple[str, ...], tuple[int, ...]]) -> Source:
+    axes = [factor.key for factor in smooth.axes]
+    x, z = axes[0] if axes else "", axes[1] if len(axes) == 2 else None
+    groups = tuple(factor.key for factor in smooth.groups)
+    return Source(x, smooth.by.key if smooth.by else None, None, z, groups, cells.get(groups, ()))
 
 
 def _check_multiplier(smooth: Smooth, by: Variable) -> None:

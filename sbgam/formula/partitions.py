@@ -1,7 +1,7 @@
 """Reading a Dask frame: the workers survey their partitions, and only the surveys come back."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -12,7 +12,8 @@ from sbgam.columns.table import Table
 from sbgam.expressions.evaluation import Columns
 from sbgam.expressions.syntax import Formula
 from sbgam.formula.reader import Reader
-from sbgam.formula.recipe import Census, Recipe, conclude, prepare, with_statistics
+from sbgam.formula.recipe import Census, Recipe, conclude, prepare, study
+from sbgam.formula.smooths.grouping import crossed
 from sbgam.formula.specification import Specification
 
 
@@ -30,6 +31,7 @@ def read_partitions(
     missing: str,
     env: EvalEnvironment,
     binomial: bool,
+    also: Sequence[str],
 ) -> tuple[Specification, list[Any], Any, list[Census]]:
     """The specification, a delayed Sample per partition, the subsetted frame and the surveys."""
     import dask
@@ -43,7 +45,7 @@ def read_partitions(
             )
     empty = Table.of(make_meta(frame))
     frame = _select(frame, subset, empty)
-    reader, _ = prepare(formula, empty, extras, missing, env)
+    reader, _ = prepare(formula, empty, extras, missing, env, also)
     parts = frame[[empty.labels[name] for name in reader.needs()]].to_delayed()
 
     def each(function: Callable[..., Any], *settings: Any) -> list[Any]:
@@ -58,8 +60,8 @@ def read_partitions(
         return results
 
     unlearned = reader
-    reader = with_statistics(unlearned, scan)
-    surveys = list(dask.compute(*each(_survey, reader)))
+    formula, reader = study(formula, unlearned, scan)
+    surveys = list(dask.compute(*each(_survey, reader, crossed(formula))))
     recipe, reader = conclude(formula, reader, surveys, binomial)
     return recipe.spec, each(_sample, reader, recipe), frame, surveys
 
@@ -84,8 +86,9 @@ def _scan(part: pd.DataFrame, settings: tuple[Reader, Callable[[Columns], Any]])
     return function(columns) if complete.any() else None
 
 
-def _survey(part: pd.DataFrame, settings: tuple[Reader]) -> Census:
-    return Census.of(settings[0].read(Table.of(part)))
+def _survey(part: pd.DataFrame, settings: tuple[Reader, list[tuple[str, str]]]) -> Census:
+    reader, pairs = settings
+    return Census.of(reader.read(Table.of(part)), pairs)
 
 
 def _sample(part: pd.DataFrame, settings: tuple[Reader, Recipe]) -> Sample:

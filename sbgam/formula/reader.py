@@ -28,6 +28,14 @@ class ReadRows:
     def __len__(self) -> int:
         return int(np.count_nonzero(self.complete))
 
+    def keep(self, kept: np.ndarray) -> "ReadRows":
+        """The same, with only the `kept` ones among the complete rows still complete."""
+        complete = self.complete.copy()
+        complete[self.complete] = kept
+        values = {key: value[kept] for key, value in self.values.items()}
+        extras = {role: value[kept] for role, value in self.extras.items()}
+        return ReadRows(complete, values, extras, self.undefined)
+
     @property
     def offset(self) -> np.ndarray | None:
         offset, exposure = self.extras.get("offset"), self.extras.get("exposure")
@@ -42,10 +50,11 @@ class Reader:
     extras: Mapping[str, str]  # the column of the offset, the exposure and each kind of weight
     raise_on_missing: bool = False
     training: bool = False
+    also: tuple[str, ...] = ()  # columns that give no variable, but must be present in a row
 
     def needs(self) -> dict[str, bool]:
         """The columns to read, and whether a missing value in each makes its row incomplete."""
-        needs = dict.fromkeys(self.extras.values(), True)
+        needs = dict.fromkeys([*self.extras.values(), *self.also], True)
         for variable in self.variables.values():
             for column in variable.expression.columns.values():
                 needs[column.name] = column.required or needs.get(column.name, False)

@@ -7,23 +7,27 @@ partitions reach their Specification by the same steps.
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
 
 from sbgam.columns.arrays import Sample
+from sbgam.columns.axis import Axis
 from sbgam.columns.table import Table
 from sbgam.expressions.binding import bind
+from sbgam.expressions.evaluation import Columns
 from sbgam.expressions.learning import Scan, learn
-from sbgam.expressions.syntax import Factor, Formula
-from sbgam.formula.expansion import check_by, expand
+from sbgam.expressions.syntax import GROUP_MARK, Factor, Formula
+from sbgam.formula.expansion import check_distinct, expand
 from sbgam.formula.linear import MAX_LINEAR_COLUMNS, lay_out, too_many_columns
 from sbgam.formula.reader import Reader, ReadRows
 from sbgam.formula.response import Response, describe_response, has_trials
+from sbgam.formula.smooths import grouping
 from sbgam.formula.specification import Specification
-from sbgam.formula.variables import Extent, Variable
+from sbgam.formula.variables import Extent, Labels, Variable
 
 _RESPONSE_KEYS = ("~1", "~2")  # no valid code, and so no other key, is spelt like these
 
@@ -35,12 +39,13 @@ class Census:
     weighted: bool  # whether any row has positive weight
     extents: dict[str, Extent]
     undefined: dict[str, int]
+    pairs: dict[tuple[str, str], list[tuple[Any, Any]]]  # of levels, for two grouping factors
 
     @classmethod
-    def of(cls, rows: ReadRows) -> "Census":
+    def of(cls, rows: ReadRows, crossed: Sequence[tuple[str, str]]) -> "Census":
         kept = len(rows)
         if kept == 0:
-            return cls(0, len(rows.complete), False, {}, rows.undefined)
+            return cls(0, len(rows.complete), False, {}, rows.undefined, {})
         counted = has_trials([rows.values[key] for key in _RESPONSE_KEYS if key in rows.values])
         for role in ("freq_weights", "var_weights"):
             if role in rows.extras:
@@ -48,9 +53,13 @@ class Census:
         extents = {key: Extent.of(values) for key, values in rows.values.items()}
         for key, extent in extents.items():
             # Stopping here keeps a column of identifiers from being gathered and sorted.
-            if len(extent.seen) > MAX_LINEAR_COLUMNS and key not in _RESPONSE_KEYS:
+            coded = key not in _RESPONSE_KEYS and not key.startswith(GROUP_MARK)
+            if coded and len(extent.seen) > MAX_LINEAR_COLUMNS:
                 raise too_many_columns(key, len(extent.seen))
-        return cls(kept, len(rows.complete) - kept, bool(np.any(counted)), extents, rows.undefined)
+        labels = {key: value for key, value in rows.values.items() if isinstance(value, Labels)}
+        pairs = {(a, b): grouping.pairs_in(labels[a], labels[b]) for a, b in crossed}
+        dropped = len(rows.complete) - kept
+        return cls(kept, dropped, bool(np.any(counted)), extents, rows.undefined, pairs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +80,19 @@ class Recipe:
 
 
 def prepare(
-    formula: Formula, table: Table, extras: Mapping[str, str], missing: str, env: EvalEnvironment
+    formula: Formula,
+    table: Table,
+    extras: Mapping[str, str],
+    missing: str,
+    env: EvalEnvironment,
+    also: Sequence[str],
 ) -> tuple[Reader, Table]:
     """Bind every name in the formula. The table gains the caller's per-row variables."""
     if missing not in ("drop", "raise", "none"):
         raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
-    check_by(formula)
-    smoothed = {smooth.x.key for smooth in formula.smooths}
+    check_distinct(formula)
+    smoothed = {x.key for smooth in formula.smooths if not smooth.random for x in smooth.axes}
+    smoothed |= {factor.key for factor in formula.offsets}
     variables = {}
     for key, factor in _factors(formula).items():
         expression, table = bind(factor, table, env)
@@ -85,18 +100,29 @@ def prepare(
         if factor.categorical or key in smoothed:
             kind = "labels" if factor.categorical else "numbers"
         variables[key] = Variable(factor.name, expression, kind)
-    for column in extras.values():
+    for column in (*extras.values(), *also):
         table.require(column)
-    return Reader(variables, extras, raise_on_missing=missing != "drop", training=True), table
+    return Reader(variables, extras, missing != "drop", training=True, also=tuple(also)), table
 
 
-def with_statistics(reader: Reader, scan: Scan) -> Reader:
-    """The reader with its stateful transforms learned."""
+def study(formula: Formula, reader: Reader, scan: Scan) -> tuple[Formula, Reader]:
+    """Learn the stateful transforms, and which covariates of the random terms are groups."""
     variables = {
         key: replace(variable, expression=learn(variable.expression, scan))
         for key, variable in reader.variables.items()
     }
-    return replace(reader, variables=variables)
+    undecided = {key: variables[key] for key in grouping.undecided(formula)}
+    labelled = set().union(*scan(partial(_labelled, undecided))) if undecided else set()
+    formula = grouping.mark_groups(formula, labelled)
+    for factor in (factor for smooth in formula.smooths for factor in smooth.groups):
+        unmarked = variables[replace(factor, grouping=False).key]
+        variables[factor.key] = replace(unmarked, kind="labels")
+    return formula, replace(reader, variables={key: variables[key] for key in _factors(formula)})
+
+
+def _labelled(variables: Mapping[str, Variable], columns: Columns) -> set[str]:
+    count = len(next(iter(columns.values())))
+    return {key for key, each in variables.items() if isinstance(each.read(columns, count), Labels)}
 
 
 def no_rows(dropped: int, culprits: Sequence[str] = ()) -> ValueError:
@@ -131,7 +157,14 @@ def conclude(
         causes += [f"the trials in {response.name}"] if response.trials else []
         raise ValueError(f"No row has positive weight. Check {' and '.join(causes)}.")
 
-    formula, smooths, sources = expand(formula, right, extents)
+    for factor in formula.offsets:
+        if right[factor.key].width != 1 or right[factor.key].axis != Axis():
+            raise ValueError(f"offset({factor.name}) must be one column of numbers. Convert it.")
+    cells: dict[tuple[str, ...], tuple[int, ...]] = {}
+    for first, second in grouping.crossed(formula):
+        pairs = (pair for survey in filled for pair in survey.pairs[first, second])
+        cells[first, second] = grouping.number_pairs(pairs, right[first], right[second])
+    formula, smooths, sources = expand(formula, right, extents, cells)
     layout = lay_out(formula.linear, right, max(survey.kept for survey in filled))
     linear = {factor.key: right[factor.key] for term in formula.linear for factor in term}
     notes = [*formula.notes, *filter(None, map(_remark, linear.values()))]
@@ -155,13 +188,17 @@ def conclude(
         layout=layout,
         sources=sources,
         offsets=offsets,
+        offset_terms=tuple(factor.key for factor in formula.offsets),
     )
     return Recipe(spec, response, left), replace(reader, variables=settled, training=False)
 
 
 def _factors(formula: Formula) -> dict[str, Factor]:
     right = [factor for term in formula.linear for factor in term]
-    right += [factor for smooth in formula.smooths for factor in (smooth.x, smooth.by) if factor]
+    right += [
+        factor for smooth in formula.smooths for factor in (*smooth.covariates, smooth.by) if factor
+    ]
+    right += formula.offsets
     return dict(zip(_RESPONSE_KEYS, formula.response, strict=False)) | {f.key: f for f in right}
 
 
@@ -173,7 +210,11 @@ def _remark(variable: Variable) -> str | None:
         return f"{name} enters the linear terms in days{origin}."
     if len(levels) == 1:
         return f"{name} has the single level {levels[0]}, so it has no contrast to estimate."
-    if levels and not name.startswith("C(") and all(isinstance(level, str) for level in levels):
+    if (
+        levels
+        and not name.startswith(("C(", "factor("))
+        and all(isinstance(level, str) for level in levels)
+    ):
         readable = pd.to_numeric(pd.Series(levels).str.replace(",", "."), errors="coerce").notna()
         if readable.mean() > 0.5:
             return f"{name} holds numbers as text, and is a factor with {len(levels):,} levels."

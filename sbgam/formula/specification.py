@@ -1,6 +1,9 @@
 """Everything that was learned from a formula and its data, without the rows themselves."""
 
+import math
+from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -8,12 +11,23 @@ import pandas as pd
 
 from sbgam.columns.arrays import Covariates
 from sbgam.columns.table import Table
+from sbgam.expressions.syntax import GROUP_MARK
 from sbgam.formula.array_interface import ArrayNames
 from sbgam.formula.expansion import Source
 from sbgam.formula.linear import LinearColumns
 from sbgam.formula.reader import Reader, ReadRows
 from sbgam.formula.smooths import SmoothTerm, select
+from sbgam.formula.smooths.grouping import pair_codes
 from sbgam.formula.variables import Variable
+
+# How many numeric covariates and how many grouping factors each kind of term may have.
+_AXES_AND_GROUPS = {
+    "curve": [(1, 0)],
+    "surface": [(2, 0)],
+    "interaction": [(2, 0)],
+    "random": [(0, 1), (1, 1), (0, 2)],
+    "factor_curves": [(1, 1)],
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +54,7 @@ class Specification:
     sources: tuple[Source, ...]  # one for each of `smooths`
     offsets: dict[str, str | None]  # the columns of "offset" and "exposure"; None for an array
     array_names: ArrayNames | None = None
+    offset_terms: tuple[str, ...] = ()  # the variables of the formula's own offset() terms
 
     @property
     def linear_names(self) -> tuple[str, ...]:
@@ -61,8 +76,36 @@ class Specification:
         """The positions of the curves named by a label, a variable, a term or a position."""
         return select(self.smooths, term)
 
-    def read_new(self, data: Any, *, offset: Any = None, exposure: Any = None) -> NewData:
-        """Read rows to predict. Only `data` is consulted, never the caller's variables."""
+    def levels_of(self, j: int) -> tuple[Any, ...]:
+        """The levels of a random term in the order of their codes; pairs for two factors."""
+        source = self.sources[j]
+        levels = [self.variables[key].levels for key in source.groups]
+        if len(levels) < 2:
+            return levels[0] if levels else ()
+        first, second = levels
+        return tuple((first[c // len(second)], second[c % len(second)]) for c in source.cells)
+
+    def has_slope(self, j: int) -> bool:
+        """Whether a term is a random slope."""
+        return self.smooths[j].kind == "random" and bool(self.sources[j].x)
+
+    def read_new(
+        self,
+        data: Any,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        exclude: Collection[int] = (),
+        unseen: str = "raise",
+    ) -> NewData:
+        """Read rows to predict. Only `data` is consulted, never the caller's variables.
+
+        The terms at the positions in `exclude` are not read, and apply to no row. With
+        `unseen="nan"`, a row with a new level of a fixed factor is incomplete.
+        """
+        if unseen not in ("raise", "nan"):
+            raise ValueError(f"unseen must be 'raise' or 'nan', not {unseen!r}.")
+        exclude = {range(len(self.smooths))[j] for j in exclude}
         table = self._table(data)
         extras = {}
         for role, given in (("offset", offset), ("exposure", exposure)):
@@ -78,17 +121,56 @@ class Specification:
                 extras[role] = given
             elif given is not None:
                 table, extras[role] = table.with_column(f"{role}=", given), f"{role}="
-        rows = Reader(self.variables, extras).read(table)
-        return NewData(self.covariates(rows), rows.complete, table.index)
+        needed = {*self.offset_terms, *(key for block in self.layout.blocks for key in block.keys)}
+        needed |= {key for j, s in enumerate(self.sources) if j not in exclude for key in s.keys}
+        unused = {key for j in exclude for key in self.sources[j].keys} - needed
+        variables = {key: each for key, each in self.variables.items() if key not in unused}
+        rows = Reader(variables, extras).read(table)
+        if unseen == "nan":
+            known = np.ones(len(rows), dtype=bool)
+            for key, variable in variables.items():
+                if variable.levels and not key.startswith(GROUP_MARK):
+                    known &= variable.encode(rows.values[key], strict=False) >= 0
+            rows = rows.keep(known)
+        return NewData(self.covariates(rows, exclude), rows.complete, table.index)
 
-    def covariates(self, rows: ReadRows) -> Covariates:
-        arrays = {key: var.encode(rows.values[key]) for key, var in self.variables.items()}
+    def covariates(self, rows: ReadRows, exclude: Collection[int] = ()) -> Covariates:
+        count = len(rows)
+        arrays = {
+            key: self.variables[key].encode(rows.values[key], strict=not key.startswith(GROUP_MARK))
+            for key in self.variables
+            if key in rows.values
+        }
+        # The levels of one `by` term share their covariates.
+        points: dict[tuple[str, ...], np.ndarray] = {(): np.broadcast_to(1.0, count)}
+        x: list[np.ndarray] = []
         by: list[np.ndarray | None] = []
-        for source in self.sources:
+        groups: list[np.ndarray | None] = []
+        for j, source in enumerate(self.sources):
+            if j in exclude:
+                x.append(_anywhere(self.smooths[j], count))
+                by.append(np.zeros(count, dtype=bool))
+                groups.append(np.full(count, -1, dtype=np.intp) if source.groups else None)
+                continue
+            if source.axes not in points:
+                axes = [arrays[key] for key in source.axes]
+                points[source.axes] = axes[0] if len(axes) == 1 else np.column_stack(axes)
+            x.append(points[source.axes])
             values = None if source.by is None else arrays[source.by]
             by.append(values if source.level is None else np.asarray(values) == source.level)
-        x = tuple(arrays[source.x] for source in self.sources)
-        return Covariates(self.layout.build(arrays, len(rows)), x, tuple(by), rows.offset)
+            groups.append(self._codes(source, arrays))
+        offset = rows.offset
+        for key in self.offset_terms:
+            offset = arrays[key] if offset is None else offset + arrays[key]
+        linear = self.layout.build(arrays, count)
+        return Covariates(linear, tuple(x), tuple(by), offset, tuple(groups))
+
+    def _codes(self, source: Source, arrays: dict[str, np.ndarray]) -> np.ndarray | None:
+        if len(source.groups) < 2:
+            return arrays[source.groups[0]] if source.groups else None
+        first, second = source.groups
+        width = len(self.variables[second].levels)
+        return pair_codes(source.cells, arrays[first], arrays[second], width)
 
     def _table(self, data: Any) -> Table:
         if isinstance(data, pd.Series):
@@ -121,10 +203,36 @@ class Specification:
                     return False
                 width *= self.variables[key].width if contrast is None else contrast.shape[1]
             columns += width
-        for source in self.sources:
-            levels = 0 if source.by is None else sizes.get(source.by, -1)
-            valid = levels == 0 if source.level is None else 0 <= source.level < levels
-            if sizes.get(source.x) != 0 or not valid:
-                return False
         named = len(self.linear_names) == len(self.linear_terms) == columns
-        return named and len(self.sources) == len(self.smooths)
+        return (
+            named
+            and all(self._is_column_of_numbers(key) for key in self.offset_terms)
+            and len(self.sources) == len(self.smooths)
+            and all(map(self._reads_its_variables, self.smooths, self.sources))
+        )
+
+    def _is_column_of_numbers(self, key: str) -> bool:
+        variable = self.variables.get(key)
+        return variable is not None and not variable.levels and variable.width == 1
+
+    def _reads_its_variables(self, term: SmoothTerm, source: Source) -> bool:
+        if not all(key in self.variables for key in source.keys):
+            return False
+        sizes = [len(self.variables[key].levels) for key in source.groups]
+        levels = 0 if source.by is None else len(self.variables[source.by].levels)
+        bounds = [-1, *source.cells, math.prod(sizes)]
+        return (
+            (len(source.axes), len(sizes)) in _AXES_AND_GROUPS[term.kind]
+            and len(term.margins) == (0 if source.z is None else 2)
+            and all(map(self._is_column_of_numbers, source.axes))
+            and all(key.startswith(GROUP_MARK) for key in source.groups)
+            and (levels == 0 if source.level is None else 0 <= source.level < levels)
+            and bool(source.cells) == (len(sizes) == 2)
+            and all(low < high for low, high in pairwise(bounds))
+        )
+
+
+def _anywhere(term: SmoothTerm, count: int) -> np.ndarray:
+    """A stand-in for the covariates of a term that applies to no row."""
+    point = [each.support[0] if each.support else each.origin for each in term.margins or (term,)]
+    return np.broadcast_to(point, (count, 2)) if term.margins else np.broadcast_to(point, count)

@@ -1,6 +1,6 @@
 """Reading the data to fit, from a formula or from arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,13 +9,14 @@ import pandas as pd
 from patsy import EvalEnvironment
 
 from sbgam.columns.arrays import Sample
-from sbgam.columns.dtypes import is_scalar
+from sbgam.columns.dtypes import is_scalar, plain
 from sbgam.columns.table import Table
 from sbgam.expressions.evaluation import Columns
 from sbgam.expressions.syntax import Formula, parse_formula
 from sbgam.formula.array_interface import describe_arrays
 from sbgam.formula.partitions import is_partitioned, read_partitions
-from sbgam.formula.recipe import Census, conclude, no_rows, prepare, with_statistics
+from sbgam.formula.recipe import Census, conclude, no_rows, prepare, study
+from sbgam.formula.smooths.grouping import crossed
 from sbgam.formula.specification import Specification
 
 
@@ -31,29 +32,40 @@ class Training:
     partitions: list[Any] | None = None
     frame: Any = None  # the lazy frame after `subset`
     table: Table | None = None  # the kept rows of the user's data, where groups are looked up
+    also: tuple[str, ...] = ()  # the columns, outside the formula, that the model will ask for
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy leaves behind those of the user's columns that cannot name groups."""
-        return {**vars(self), "table": None if self.table is None else self.table.labels_only()}
+        table = None if self.table is None else self.table.labels_only(self.also)
+        return {**vars(self), "table": table}
+
+    def column(self, name_or_values: Any, role: str) -> pd.Series:
+        """A value for each kept row, from a column name, an array or a Series.
+
+        `role` is the argument that gave it, for errors.
+        """
+        if self.table is None:
+            raise ValueError(
+                f"{role} would need data in memory. Call .compute() on the Dask frame."
+            )
+        if isinstance(name_or_values, str):
+            values = self.table.column(name_or_values)
+        elif is_scalar(name_or_values):
+            raise ValueError(
+                f"{role} must be a column name or a value per row, not {name_or_values!r}."
+            )
+        else:
+            values = self.table.align(name_or_values, role)
+        if (missing := values.isna().to_numpy()).any():
+            raise ValueError(
+                f"{role} is missing in row {self.index[missing].tolist()[0]!r}. Give every row a "
+                "value, or leave such rows out of the model."
+            )
+        return plain(values).set_axis(self.index)
 
     def group_codes(self, groups: Any) -> np.ndarray:
         """Each kept row's group, numbered from 0, from a column name, an array or a Series."""
-        if self.table is None:
-            raise ValueError("groups need data in memory. Call .compute() on the Dask frame.")
-        if isinstance(groups, str):
-            values = self.table.column(groups)
-        elif is_scalar(groups):
-            raise ValueError(f"groups must be a column name or a value per row, not {groups!r}.")
-        else:
-            values = self.table.align(groups, "groups")
-        codes, _ = pd.factorize(values)
-        if (codes < 0).any():
-            label = self.index[codes < 0].tolist()[0]
-            raise ValueError(
-                f"groups is missing in row {label!r}. Give every row a group, or leave such rows "
-                "out of the model."
-            )
-        return codes
+        return pd.factorize(self.column(groups, "groups"))[0]
 
 
 def read_formula(
@@ -68,14 +80,18 @@ def read_formula(
     var_weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
+    also: Sequence[str] = (),
 ) -> Training:
-    """Read a formula's variables from a DataFrame, a dict of columns or a Dask frame."""
+    """Read a formula's variables from a DataFrame, a dict of columns or a Dask frame.
+
+    A row is also incomplete if it has a missing value in one of the columns named in `also`.
+    """
     parsed = parse_formula(formula, env)
     given = _given(offset, exposure, freq_weights, var_weights)
     if not is_partitioned(data):
-        return _read(parsed, Table.of(data).select(subset), given, missing, env, binomial)
+        return _read(parsed, Table.of(data).select(subset), given, missing, env, binomial, also)
     spec, partitions, frame, surveys = read_partitions(
-        parsed, data, given, subset, missing, env, binomial
+        parsed, data, given, subset, missing, env, binomial, also
     )
     kept, dropped = sum(s.kept for s in surveys), sum(s.dropped for s in surveys)
     return Training(spec, None, pd.RangeIndex(0), kept, dropped, partitions, frame)
@@ -129,13 +145,14 @@ def _read(
     missing: str,
     env: EvalEnvironment,
     binomial: bool,
+    also: Sequence[str] = (),
 ) -> Training:
     source, extras = table, {}
     for role, value in given.items():
         extras[role] = value if isinstance(value, str) else f"{role}="
         if not isinstance(value, str):
             table = table.with_column(extras[role], value)
-    reader, table = prepare(formula, table, extras, missing, env)
+    reader, table = prepare(formula, table, extras, missing, env, also)
     columns, complete = reader.columns(table)
     if not complete.any():
         raise no_rows(len(table), [name for name in columns if table.column(name).hasnans])
@@ -143,11 +160,19 @@ def _read(
     def scan(function: Callable[[Columns], Any]) -> list[Any]:
         return [function(columns)]
 
-    reader = with_statistics(reader, scan)
+    formula, reader = study(formula, reader, scan)
     rows = reader.read(table, (columns, complete))
-    survey = Census.of(rows)
+    survey = Census.of(rows, crossed(formula))
     recipe, _ = conclude(formula, reader, [survey], binomial)
     if survey.dropped:
         source = source.take(np.flatnonzero(rows.complete))
     sample = recipe.sample(rows)
-    return Training(recipe.spec, sample, source.index, survey.kept, survey.dropped, table=source)
+    return Training(
+        recipe.spec,
+        sample,
+        source.index,
+        survey.kept,
+        survey.dropped,
+        table=source,
+        also=tuple(also),
+    )

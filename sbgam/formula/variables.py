@@ -128,18 +128,22 @@ class Variable:
         axis = self.axis or Axis.of(without_categories(series).dtype)
         return Numbers(axis.encode(series, self.name), axis)
 
-    def encode(self, values: Values) -> np.ndarray:
-        """Floats for numbers; positions among the fitted levels for labels."""
+    def positions(self) -> dict[Any, int]:
+        return {level: position for position, level in enumerate(self.levels)}
+
+    def encode(self, values: Values, *, strict: bool = True) -> np.ndarray:
+        """Floats, or positions among the fitted levels. Unless `strict`, a new level is -1."""
         if isinstance(values, Numbers):
             return values.values
-        positions = {level: position for position, level in enumerate(self.levels)}
+        positions = self.positions()
         recoded = np.array([positions.get(level, -1) for level in values.levels], dtype=np.intp)
         codes = recoded[values.codes]
-        if (codes < 0).any():
+        if strict and (codes < 0).any():
             level = values.levels[values.codes[np.argmin(codes)]]
             raise ValueError(
                 f"{self.name} has the level {level!r}, which was not in the fitted data. Its "
-                f"levels are {listing(self.levels)}. Recode or drop those rows."
+                f"levels are {listing(self.levels)}. Recode or drop those rows, or predict with "
+                "unseen='nan'."
             )
         return codes
 

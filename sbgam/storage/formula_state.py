@@ -6,9 +6,9 @@ fields' annotations and never by the file, so the file cannot choose a class to 
 
 import dataclasses
 import datetime
-from functools import reduce
+from functools import cache, reduce
 from types import NoneType, UnionType
-from typing import Any, Literal, get_args, get_origin
+from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 import numpy as np
 from patsy import EvalEnvironment
@@ -20,12 +20,13 @@ from sbgam.formula import Specification
 from sbgam.storage import literals
 from sbgam.storage.trust import check_code, untrusted
 
-VERSION = 1
+VERSION = 2
 # These names are in users' files. To change one, raise VERSION and convert older states on loading.
 MEMBERS = {
     "Specification": "formula response success trials smooths notes variables layout sources "
-    "offsets array_names",
-    "SmoothTerm": "label variable name by level bw span adaptive support gridsize period axis",
+    "offsets array_names offset_terms",
+    "SmoothTerm": "label variable name by level bw span adaptive support gridsize period axis "
+    "kind margins max_df df shrink shape group origin covariates",
     "Axis": "kind tz",
     "Variable": "name expression kind axis width levels",
     "Expression": "code columns constants functions transforms keep_integers",
@@ -33,8 +34,17 @@ MEMBERS = {
     "Transform": "function state",
     "LinearColumns": "names terms blocks",
     "Block": "keys contrasts",
-    "Source": "x by level",
+    "Source": "x by level z groups cells",
     "ArrayNames": "smooth linear",
+}
+# The members that version 1 lacks, as states that keep the meaning which its files were saved with.
+_ADDED_IN_2: dict[str, dict[str, Any]] = {
+    "Specification": {"offset_terms": []},
+    "SmoothTerm": {
+        **{"kind": "curve", "margins": [], "max_df": None, "df": None, "shrink": False},
+        **{"shape": [], "group": None, "origin": 0.0, "covariates": []},
+    },
+    "Source": {"z": None, "groups": [], "cells": []},
 }
 
 
@@ -59,14 +69,14 @@ def from_state(state: Any, *, trusted: bool, env: EvalEnvironment | None = None)
     """
     if not isinstance(state, dict) or "version" not in state:
         raise malformed("it has no version")
-    if state["version"] != VERSION:
+    if state["version"] not in (1, VERSION):
         raise ValueError(
-            f"The saved formula has version {state['version']!r}, but this sbgam reads version "
-            f"{VERSION}. Upgrade sbgam."
+            f"The saved formula has version {state['version']!r}, but this sbgam reads up to "
+            f"version {VERSION}. Upgrade sbgam."
         )
     fields = {name: value for name, value in state.items() if name != "version"}
     try:
-        spec = _Loader(trusted, env).load(Specification, fields, "")
+        spec = _Loader(trusted, env, state["version"]).load(Specification, fields, "")
     except _Refusal as refusal:
         raise ValueError(str(refusal)) from None
     except Exception as error:
@@ -76,8 +86,9 @@ def from_state(state: Any, *, trusted: bool, env: EvalEnvironment | None = None)
     return spec
 
 
+@cache
 def _fields(cls: Any) -> dict[str, Any]:
-    hints = {field.name: field.type for field in dataclasses.fields(cls)}
+    hints = get_type_hints(cls)
     return {name: hints[name] for name in MEMBERS[cls.__name__].split()}
 
 
@@ -96,7 +107,7 @@ def _dump(hint: Any, value: Any, name: str) -> Any:
     if origin is UnionType:
         return None if value is None else _dump(_without_none(hint), value, name)
     if dataclasses.is_dataclass(hint):
-        fields = _fields(type(value)).items()
+        fields = _fields(value.__class__).items()
         return {field: _dump(kind, getattr(value, field), name) for field, kind in fields}
     if origin is tuple:
         kinds = _item_types(hint, len(value))
@@ -121,6 +132,7 @@ def _dump(hint: Any, value: Any, name: str) -> Any:
 class _Loader:
     trusted: bool
     env: EvalEnvironment | None
+    version: int
 
     def load(self, hint: Any, state: Any, code: str) -> Any:
         """`code` is the expression being loaded, if any, for errors."""
@@ -151,6 +163,8 @@ class _Loader:
 
     def _instance(self, cls: type, state: dict[str, Any], code: str) -> Any:
         fields = _fields(cls)
+        if self.version == 1:
+            state = state | _ADDED_IN_2.get(cls.__name__, {})
         if different := set(fields) ^ set(state):
             raise TypeError(f"{cls.__name__} has missing or unknown fields {sorted(different)}")
         if cls is Expression:

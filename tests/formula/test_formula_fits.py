@@ -1,6 +1,7 @@
 """Trends beside seasons, and formulas without an intercept, through to the fit."""
 
 import dataclasses
+import sys
 
 import numpy as np
 import pandas as pd
@@ -95,7 +96,8 @@ def test_no_linear_columns_at_all(data):
 
 
 def test_every_field_of_a_specification_is_saved():
-    modules = [m for m in vars(sbgam.formula).values() if isinstance(m, type(saving))]
+    front = ("sbgam.columns", "sbgam.expressions", "sbgam.formula")
+    modules = [module for name, module in sys.modules.items() if name.startswith(front)]
     classes = {name: value for module in modules for name, value in vars(module).items()}
     for name, members in saving.MEMBERS.items():
         assert [field.name for field in dataclasses.fields(classes[name])] == members.split()

@@ -1,0 +1,167 @@
+"""The labels of smooth terms, and finding a term by any spelling of its label."""
+
+import ast
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sbgam.expressions.syntax import Smooth, canonical, is_call, parse, plain_name
+from sbgam.formula.smooths import options
+from sbgam.formula.smooths.description import SmoothTerm
+
+_RANDOM_KINDS = {"re": "random", "fs": "factor_curves"}
+
+
+def tell_apart(smooths: Sequence[Smooth], terms: Sequence[SmoothTerm]) -> list[SmoothTerm]:
+    """Refuse repeated terms, and add to a label the option that sets it apart from its like."""
+    seen: dict[Any, Smooth] = {}
+    periods, bases = defaultdict(set), defaultdict(set)
+    for smooth, term in zip(smooths, terms, strict=True):
+        by = smooth.by.identity if smooth.by else None
+        groups = frozenset(factor.identity for factor in smooth.groups)
+        other = seen.setdefault((smooth.random, domain(smooth, term), groups, by), smooth)
+        if other is not smooth:
+            what = "variable" if len(smooth.covariates) == 1 else "variables"
+            raise ValueError(
+                f"{other.text} and {smooth.text} smooth the same {what}. Keep one of them."
+            )
+        periods[_written(smooth), smooth.random].add(_period_option(term))
+        bases[_written(smooth)].add(smooth.random)
+
+    labelled = []
+    for smooth, term in zip(smooths, terms, strict=True):
+        added = ""
+        if smooth.random and len(bases[_written(smooth)]) > 1:
+            added += f', bs="{smooth.random}"'
+        if len(periods[_written(smooth), smooth.random]) > 1:
+            added += _period_option(term)
+        labelled.append(replace(term, label=f"{term.label[:-1]}{added})"))
+    return labelled
+
+
+def domain(smooth: Smooth, term: SmoothTerm) -> frozenset[tuple[str, str]]:
+    """The covariates of a term with their periods, in no order."""
+    pairs = zip(smooth.axes, term.periods, strict=False)  # a random intercept has no axis
+    return frozenset((factor.identity, _period_text(period)) for factor, period in pairs)
+
+
+def _written(smooth: Smooth) -> tuple[str, ...]:
+    return tuple(factor.identity for factor in smooth.covariates)
+
+
+def _period_text(period: float | None) -> str:
+    return "None" if period is None else f"{period:.10g}"
+
+
+def _period_option(term: SmoothTerm) -> str:
+    """The period as a label shows it; empty if there is none."""
+    if not any(term.periods):
+        return ""
+    text = ", ".join(map(_period_text, term.periods))
+    return f", period=({text})" if term.margins else f", period={text}"
+
+
+def select(smooths: Sequence[SmoothTerm], term: Any) -> tuple[int, ...]:
+    """The positions of the terms that `term` names."""
+    found: list[int] = []
+    if isinstance(term, str):
+        found = [j for j, smooth in enumerate(smooths) if smooth.label == term.strip()]
+        found = found or _matching(smooths, _read(term.strip()))
+    elif options.is_number(term) and isinstance(term, int | np.integer):
+        found = [int(term) % len(smooths)] if -len(smooths) <= term < len(smooths) else []
+    if not found:
+        labels = ", ".join(smooth.label for smooth in smooths)
+        known = f"The smooth terms are {labels}." if smooths else "The model has none."
+        raise ValueError(f"{term!r} does not name a smooth term. {known}")
+    return tuple(found)
+
+
+@dataclass(frozen=True)
+class _Query:
+    """What a user's spelling says of a term."""
+
+    covariates: tuple[str, ...]
+    by: str | None = None
+    function: str | None = None
+    period: ast.expr | None = None
+    basis: Any = None
+
+
+def _read(term: str) -> _Query:
+    """Read "x", "s(x, period=7)", "te(x, z, by=g)", "s(x):g" and their like."""
+    head, colon, tail = term.rpartition("):")
+    text, by = (head + ")", tail.strip()) if colon else (term, None)
+    try:
+        call = parse(text)
+    except ValueError:
+        bare = text.removeprefix("s(").removesuffix(")") if text.startswith("s(") else text
+        return _Query((bare,), by)
+    if not (isinstance(call, ast.Call) and is_call(call, "s", "te", "ti")):
+        return _Query((text,), by)
+    given = {keyword.arg: keyword.value for keyword in call.keywords}
+    if "by" in given:
+        by = ast.unparse(given["by"])
+    covariates = tuple(ast.unparse(arg) for arg in call.args)
+    basis = getattr(given.get("bs"), "value", None)
+    return _Query(covariates, by, ast.unparse(call.func), given.get("period"), basis)
+
+
+def _essence(code: str) -> str:
+    """Code without the quoting or the C() that a user may or may not repeat."""
+    try:
+        node = parse(code)
+    except ValueError:
+        return code
+    if isinstance(node, ast.Call) and is_call(node, "C", "factor") and node.args:
+        node = node.args[0]
+    if isinstance(node, ast.Constant):
+        return str(node.value)
+    return plain_name(node) or canonical(ast.unparse(node))
+
+
+def _has_period(term: SmoothTerm, period: ast.expr) -> bool:
+    """A period such as `2 * np.pi` is not evaluated, and stands for any period."""
+    if term.margins:
+        pair = period.elts if isinstance(period, ast.Tuple | ast.List) else [period] * 2
+        return len(pair) == 2 and all(map(_has_period, term.margins, pair))
+    if not isinstance(period, ast.Constant):
+        return term.period is not None
+    wanted = options.positive(term.label, "period", period.value, term.axis)
+    return math.isclose(term.period or 0, wanted or 0)
+
+
+def _fits(term: SmoothTerm, query: _Query) -> bool:
+    own = sorted(map(_essence, term.covariates or (term.variable,)))
+    if query.function is None:  # a bare variable names any term that it is in
+        named = query.covariates[0] == term.name or _essence(query.covariates[0]) in own
+    else:
+        named = sorted(map(_essence, query.covariates)) == own
+        if len(own) == 2 and (query.function == "ti") != (term.kind == "interaction"):
+            return False
+    if query.basis is not None and term.kind != _RANDOM_KINDS.get(query.basis, term.kind):
+        return False
+    if query.by is not None:
+        by = None if term.by is None else _essence(term.by)
+        if by is None or not (_essence(query.by) == by or query.by == f"{by}[{term.level}]"):
+            return False
+    return named and (query.period is None or _has_period(term, query.period))
+
+
+def _matching(smooths: Sequence[SmoothTerm], query: _Query) -> list[int]:
+    """An option that is left out prefers the terms that do not have it."""
+    order = tuple(map(_essence, query.covariates))
+    preferences: list[Callable[[SmoothTerm], bool]] = [
+        lambda term: term.kind == "curve",
+        lambda term: tuple(map(_essence, term.covariates or (term.variable,))) == order,
+        lambda term: term.group is None,
+        lambda term: term.by is None,
+        lambda term: any(term.periods) == (query.basis in options.PERIODIC_BASES),
+    ]
+    found = [j for j, term in enumerate(smooths) if _fits(term, query)]
+    for preferred in preferences:
+        found = [j for j in found if preferred(smooths[j])] or found
+    return found
