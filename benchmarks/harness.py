@@ -1,7 +1,8 @@
 """What the benchmark scripts share: options, worker processes, the peers' cache and tables."""
 
 import argparse
-import re
+import functools
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -10,10 +11,18 @@ from typing import Any, TypeVar
 
 import joblib
 import numpy as np
+import pandas as pd
+from joblib.externals.loky import ProcessPoolExecutor
+from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 T = TypeVar("T")
+Array = NDArray[np.float64]
+# The rows to fit, and the rows at which to evaluate the fit.
+Split = tuple[pd.DataFrame, pd.DataFrame]
+# What one method made of one sample, by name. It is empty if the fit failed.
+Answer = dict[str, Array]
 
 
 def make_parser(description: str | None, *, parallel: bool = True) -> argparse.ArgumentParser:
@@ -26,12 +35,23 @@ def make_parser(description: str | None, *, parallel: bool = True) -> argparse.A
     return parser
 
 
-def add_peer_options(parser: argparse.ArgumentParser) -> None:
+def add_sample_options(parser: argparse.ArgumentParser, *, samples: int) -> None:
+    parser.add_argument("--only", nargs="+", metavar="TEXT", help="keep names that contain this")
     parser.add_argument(
-        "--cache",
-        type=Path,
-        metavar="DIR",
-        help="keep the peers' results here between runs; empty it after changing a design",
+        "--samples", type=positive, default=samples, help=f"per design (default {samples})"
+    )
+
+
+def add_peer_options(parser: argparse.ArgumentParser, *, samples: int | None = None) -> None:
+    if samples is not None:
+        parser.add_argument(
+            "--peer-samples",
+            type=int,
+            default=samples,
+            help=f"how many mgcv fits for bands and tests, or 0 (default {samples})",
+        )
+    parser.add_argument(
+        "--cache", type=Path, metavar="DIR", help="keep the peers' results here between runs"
     )
     parser.add_argument("--peers-only", action="store_true", help="do not fit with sbgam")
 
@@ -43,12 +63,16 @@ def positive(text: str) -> int:
     return int(text)
 
 
-def select(names: Sequence[str], patterns: Sequence[str] | None) -> list[str]:
-    """Return the names that contain any of the patterns, or all if there are no patterns."""
+def kept(members: Iterable[T], patterns: Sequence[str] | None) -> list[T]:
+    """Return those whose label contains any of the patterns, or all if there are no patterns."""
+    return [item for item in members if any(part in item.label for part in patterns or [""])]
+
+
+def check_patterns(members: Sequence[Any], patterns: Sequence[str] | None) -> None:
     for pattern in patterns or ():
-        if not any(pattern in name for name in names):
-            sys.exit(f"Nothing matches {pattern!r}. Choose from: {', '.join(names)}.")
-    return [name for name in names if not patterns or any(part in name for part in patterns)]
+        if not kept(members, [pattern]):
+            labels = dict.fromkeys(member.label for member in members)
+            sys.exit(f"Nothing matches {pattern!r}. Choose from: {', '.join(labels)}.")
 
 
 def parallel_map(
@@ -62,13 +86,14 @@ def parallel_map(
         return list(tqdm(results, desc=label, total=len(tasks), leave=False, disable=None))
 
 
-def parallel_batches(
-    function: Callable[[list[int]], list[T]], count: int, *, workers: int, label: str
-) -> list[T]:
-    """Give each worker one batch of the sample numbers, because starting R is slow."""
-    batches = [(part.tolist(),) for part in np.array_split(np.arange(count), min(workers, count))]
-    results = parallel_map(function, batches, workers=workers, label=label)
-    return [item for batch in results for item in batch]
+def in_fresh_process(function: Callable[..., T], *arguments: Any) -> T:
+    with ProcessPoolExecutor(1) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+@functools.cache
+def _tell_once(message: str) -> None:
+    tqdm.write(f"A fit failed: {message}", file=sys.stderr)
 
 
 def attempt(function: Callable[..., T], *arguments: Any) -> T | None:
@@ -77,7 +102,8 @@ def attempt(function: Callable[..., T], *arguments: Any) -> T | None:
         warnings.simplefilter("ignore")
         try:
             return function(*arguments)
-        except (ValueError, np.linalg.LinAlgError):
+        except (ValueError, np.linalg.LinAlgError) as error:
+            _tell_once(str(error))
             return None
 
 
@@ -88,25 +114,33 @@ def converged(results: T) -> T:
     return results
 
 
-def cached(folder: Path | None, key: Sequence[object], compute: Callable[[], T]) -> T:
-    """Return what ``folder`` holds under ``key``, computing and storing it the first time."""
+def cached(
+    folder: Path | None, keys: Sequence[object], compute: Callable[[list[int]], list[T]]
+) -> list[T]:
+    """Return a value for each key. ``compute`` gets the positions of those not in ``folder``.
+
+    A key holds a sample's rows and the model, so a changed design never meets a stale result.
+    """
     if folder is None:
-        return compute()
-    path = folder / (re.sub(r"[^\w.]+", "-", " ".join(map(str, key))) + ".joblib")
-    if path.exists():
-        return joblib.load(path)
-    value = compute()
+        return compute(list(range(len(keys)))) if keys else []
     folder.mkdir(parents=True, exist_ok=True)
-    # Renaming is atomic, so a concurrent or interrupted run never reads half a file.
-    unfinished = path.with_suffix(".part")
-    joblib.dump(value, unfinished)
-    unfinished.replace(path)
-    return value
+    paths = [folder / f"{joblib.hash(key)}.joblib" for key in keys]
+    missing = [i for i, path in enumerate(paths) if not path.exists()]
+    for i, value in zip(missing, compute(missing) if missing else [], strict=True):
+        # Renaming is atomic, so a concurrent or interrupted run never reads half a file.
+        unfinished = paths[i].with_suffix(f".{os.getpid()}")
+        joblib.dump(value, unfinished)
+        unfinished.replace(paths[i])
+    return [joblib.load(path) for path in paths]
 
 
 def number(value: float, style: str = ".3f") -> str:
     """Format a figure, with a dash for one that was not measured."""
     return "–" if np.isnan(value) else format(value, style)
+
+
+def percent(share: float) -> str:
+    return number(100 * share, ".1f")
 
 
 def verdict(met: bool | np.bool_) -> str:

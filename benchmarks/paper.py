@@ -26,8 +26,7 @@ from scipy.integrate import trapezoid
 
 import harness
 import sbgam
-from designs import Array
-from harness import number
+from harness import Array, number
 from printed_tables import BAD_ESTIMATES, ERRORS, SECONDS
 from sbgam.study import PAPER_MODELS, PaperModel, fit_two_stage
 

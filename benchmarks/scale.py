@@ -25,7 +25,8 @@ import psutil
 from distributed import Client, KilledWorker, LocalCluster
 
 import harness
-from designs import Design, timing_design
+from designs.design import Design
+from designs.large import timing_design
 from harness import number
 
 MEGABYTE = 1e6

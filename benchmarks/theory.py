@@ -21,8 +21,7 @@ from scipy.integrate import trapezoid
 
 import harness
 import sbgam
-from designs import Array
-from harness import number
+from harness import Array, number
 from sbgam.study import PAPER_MODELS, PaperModel
 
 # Fine enough for the narrowest window, 0.14 at n = 32,000.

@@ -1,8 +1,6 @@
-"""Simulated designs: a known additive predictor, covariates, and a response drawn around it."""
+"""Additive designs with independent rows and well-behaved covariates."""
 
-import zlib
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,79 +8,12 @@ import pandas as pd
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from designs.design import Curve, Design, Response, bernoulli, flat, gamma, normal, poisson, uniform
+from harness import Array
 from sbgam.study import PAPER_MODELS, PaperModel
-from specification import Specification
-
-Array = NDArray[np.float64]
-Curve = Callable[[Array], Array]
-Covariates = Callable[[Generator, int], pd.DataFrame]
-Response = Callable[[Generator, Array, pd.DataFrame], NDArray]
 
 # Columns that `with_test_terms` adds.
 NULL, LINE, BEND, LINEAR = "null", "line", "bend", "z"
-# Enough rows to put population averages within about 0.002.
-_POPULATION_ROWS = 200_000
-
-
-@dataclass(frozen=True)
-class Design:
-    """The predictor is ``intercept`` plus the ``curves`` plus the linear terms in ``slopes``."""
-
-    name: str
-    n: int
-    family_name: str
-    covariates: Covariates
-    curves: dict[str, Curve]
-    response: Response
-    intercept: float = 0.0
-    slopes: dict[str, float] = field(default_factory=dict)
-    cov_type: str = "nonrobust"
-
-    @property
-    def label(self) -> str:
-        return f"{self.name} n={self.n}"
-
-    @property
-    def specification(self) -> Specification:
-        smooth, linear = tuple(self.curves), tuple(self.slopes)
-        return Specification(self.family_name, smooth, linear, self.cov_type)
-
-    def sample(self, seed: int, index: int = 0) -> pd.DataFrame:
-        """Draw sample number ``index``, which does not depend on what else is run."""
-        rng = np.random.default_rng([seed, zlib.crc32(self.label.encode()), index])
-        data = self.covariates(rng, self.n)
-        data.insert(0, "y", self.response(rng, self.mean(data), data).astype(float))
-        return data
-
-    def predictor(self, data: pd.DataFrame) -> Array:
-        total = np.full(len(data), self.intercept)
-        for name, curve in self.curves.items():
-            total += curve(data[name].to_numpy())
-        for name, slope in self.slopes.items():
-            total += slope * data[name].to_numpy()
-        return total
-
-    def mean(self, data: pd.DataFrame) -> Array:
-        return self.specification.family.fitted(self.predictor(data))
-
-    def working_weights(self, data: pd.DataFrame) -> Array:
-        return self.specification.family.weights(self.mean(data))
-
-    def squared_error(self, data: pd.DataFrame, mean: Array) -> float:
-        """Return the mean squared error of the predictor that gave ``mean``."""
-        return float(np.mean((self.specification.family.link(mean) - self.predictor(data)) ** 2))
-
-    def population(self) -> pd.DataFrame:
-        """Return a sample that is large enough to stand for the population."""
-        return replace(self, n=_POPULATION_ROWS).sample(seed=0)
-
-
-def bernoulli(rng: Generator, mean: Array, data: pd.DataFrame) -> NDArray:
-    return rng.binomial(1, mean)
-
-
-def poisson(rng: Generator, mean: Array, data: pd.DataFrame) -> NDArray:
-    return rng.poisson(mean)
 
 
 def overdispersed(rng: Generator, mean: Array, data: pd.DataFrame) -> NDArray:
@@ -90,21 +21,9 @@ def overdispersed(rng: Generator, mean: Array, data: pd.DataFrame) -> NDArray:
     return rng.negative_binomial(mean / 2, 1 / 3)
 
 
-def gamma(rng: Generator, mean: Array, data: pd.DataFrame) -> NDArray:
-    return rng.gamma(3, mean / 3)
-
-
 def heteroscedastic(rng: Generator, mean: Array, data: pd.DataFrame) -> NDArray:
     """Draw normal errors whose standard deviation grows fourfold along x1."""
     return rng.normal(mean, 0.8 * 2 ** data["x1"].to_numpy())
-
-
-def normal(sd: float) -> Response:
-    return lambda rng, mean, data: rng.normal(mean, sd)
-
-
-def uniform(d: int) -> Covariates:
-    return lambda rng, n: pd.DataFrame({f"x{j + 1}": rng.uniform(size=n) for j in range(d)})
 
 
 def paper_design(model: PaperModel, n: int) -> Design:
@@ -141,7 +60,7 @@ def gu_wahba_designs() -> list[Design]:
         "x1": lambda x: 2 * np.sin(np.pi * x),
         "x2": lambda x: np.exp(2 * x),
         "x3": lambda x: 0.2 * x**11 * (10 * (1 - x)) ** 6 + 10 * (10 * x) ** 3 * (1 - x) ** 10,
-        "x4": lambda x: 0 * x,
+        "x4": flat,
     }
     # The logit is (f − 5) / 3, which keeps the probabilities between about 0.2 and 0.97.
     logit = {name: _scaled(curve, 1 / 3) for name, curve in curves.items()}
@@ -156,12 +75,11 @@ def _scaled(curve: Curve, factor: float) -> Curve:
 
 
 def accuracy_designs() -> list[Design]:
-    # Three periods are about the most that mgcv's default basis of ten functions can follow.
     sine: dict[str, Curve] = {"x1": lambda x: np.sin(6 * np.pi * x)}
     return [
         *(paper_design(model, 500) for model in PAPER_MODELS),
         *gu_wahba_designs(),
-        Design("sine", 500, "gaussian", uniform(1), sine, normal(0.5)),
+        Design("sine", 500, "gaussian", uniform(1), sine, normal(0.5), model={"k": 20}),
         Design("line", 500, "gaussian", uniform(1), {"x1": lambda x: 2 * x}, normal(1.0)),
         lognormal_design(),
     ]
@@ -170,9 +88,11 @@ def accuracy_designs() -> list[Design]:
 def further_designs() -> list[Design]:
     """Return shapes, sizes and families that the designs above leave out."""
 
-    def design(name: str, n: int, family: str, response: Response, *curves: Curve) -> Design:
+    def design(
+        name: str, n: int, family: str, response: Response, *curves: Curve, k: int
+    ) -> Design:
         named = {f"x{j + 1}": curve for j, curve in enumerate(curves)}
-        return Design(name, n, family, uniform(len(curves)), named, response)
+        return Design(name, n, family, uniform(len(curves)), named, response, model={"k": k})
 
     def bump(x: Array) -> Array:
         return 2 * np.exp(-((12 * (x - 0.4)) ** 2))
@@ -181,12 +101,12 @@ def further_designs() -> list[Design]:
         return np.tanh(10 * (x - 0.6))
 
     return [
-        design("bump", 300, "gaussian", normal(0.7), bump, np.square),
-        design("kink", 1000, "poisson", poisson, lambda x: 3 * np.abs(x - 0.3), np.sqrt),
-        design("step", 200, "Gamma", gamma, step, lambda x: 0 * x),
-        design("rare", 3000, "binomial", bernoulli, lambda x: 4 * x**2 - 5, step),
-        design("small", 60, "gaussian", normal(0.5), lambda x: np.sin(4 * x), np.exp),
-        design("sine5", 500, "gaussian", normal(0.5), lambda x: np.cos(10 * np.pi * x)),
+        design("bump", 300, "gaussian", normal(0.7), bump, np.square, k=25),
+        design("kink", 1000, "poisson", poisson, lambda x: 3 * np.abs(x - 0.3), np.sqrt, k=20),
+        design("step", 200, "Gamma", gamma, step, flat, k=20),
+        design("rare", 3000, "binomial", bernoulli, lambda x: 4 * x**2 - 5, step, k=15),
+        design("small", 60, "gaussian", normal(0.5), lambda x: np.sin(4 * x), np.exp, k=10),
+        design("sine5", 500, "gaussian", normal(0.5), lambda x: np.cos(10 * np.pi * x), k=40),
     ]
 
 
@@ -199,19 +119,9 @@ def coverage_designs() -> list[Design]:
         replace(
             paper_predictor("overdispersed", 500, "quasipoisson", overdispersed), intercept=1.0
         ),
-        replace(unequal, cov_type="HC1"),
+        unequal.fitted_with(fit_options={"cov_type": "HC1"}),
         lognormal_design(),
     ]
-
-
-def timing_design(family: str, n: int, d: int) -> Design:
-    """Return the paper's d-term predictor with a "bernoulli", "gaussian" or "poisson" response."""
-    family_name, response = {
-        "bernoulli": ("binomial", bernoulli),
-        "gaussian": ("gaussian", normal(1.0)),
-        "poisson": ("poisson", poisson),
-    }[family]
-    return paper_predictor(f"{family} d={d}", n, family_name, response, d)
 
 
 def with_test_terms(design: Design) -> Design:
@@ -236,7 +146,7 @@ def with_test_terms(design: Design) -> Design:
     effect_sd = 3 * np.sqrt(dispersion / (design.n * weights.mean()))
     slope = effect_sd / population["x2"].std()
     added: dict[str, Curve] = {
-        NULL: lambda x: 0 * x,
+        NULL: flat,
         LINE: lambda x: slope * x,
         BEND: lambda x: effect_sd * np.sqrt(2) * np.cos(np.pi * x),
     }

@@ -1,0 +1,1 @@
+"""What is measured on a design, and the table that reports it."""

@@ -1,0 +1,1 @@
+"""The packages that sbgam is compared with."""
