@@ -1,16 +1,44 @@
 """The setting in which a fit does its arithmetic."""
 
+import os
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+_LOCK = threading.Lock()  # held while BLAS's thread count is read and changed
+if hasattr(os, "register_at_fork"):  # a child must not inherit a lock that no thread will release
+    os.register_at_fork(
+        before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release
+    )
+
 
 @cache
 def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def _serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread, and then put back only what was changed here.
+
+    The count usually belongs to the process. A fit that begins during another finds 1, and if it
+    ended last and put that back, the 1 would stay. Nor can the last fit restore what the first
+    found: some libraries keep a count per thread, and others obey only the thread that set it.
+    """
+    limit = ExitStack()
+    with _LOCK:
+        threaded = [pool["filepath"] for pool in _blas().info() if pool["num_threads"] != 1]
+        if threaded:
+            limit.enter_context(_blas().select(filepath=threaded).limit(limits=1))
+    try:
+        yield
+    finally:
+        with _LOCK:
+            limit.close()
 
 
 @contextmanager
@@ -20,5 +48,5 @@ def numerics() -> Iterator[None]:
     Threaded BLAS is slower on matrices this small, and fights the threads of a pass. Floating
     point warnings are off because results are tested for being finite where it matters.
     """
-    with _blas().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+    with _serial_blas(), np.errstate(all="ignore"):
         yield

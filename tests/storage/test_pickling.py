@@ -69,7 +69,7 @@ def test_a_new_process(model, used, data, tmp_path):
     joblib.dump(fit(model), tmp_path / "joblib")
     code = """
         import joblib, pandas as pd
-        from test_pickling import fit, with_rows
+        from storage.test_pickling import fit, with_rows
         model, results, rows = pd.read_pickle("pickle")
         fits = fit(model), results, joblib.load("joblib")
         pd.to_pickle([with_rows(each, rows) for each in fits], "found")
