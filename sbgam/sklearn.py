@@ -1,13 +1,18 @@
 """scikit-learn estimators. They need the extra: ``pip install "sbgam[sklearn]"``."""
 
+import threading
+import warnings
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from sbgam.formula import MAX_LINEAR_COLUMNS
+from sbgam.columns.dtypes import as_series, plain
+from sbgam.columns.spelling import listing
+from sbgam.formula import MAX_LINEAR_COLUMNS, Axis
 from sbgam.model import SBGAM
 
 try:
@@ -26,6 +31,41 @@ _MAX_CURVES = 50
 _ROWS_PER_CURVE = 10
 _ROWS_PER_FEATURE = 2
 _COLLINEAR = 1e-8  # the share of a feature's variance that the others must leave
+_WHOLE = 1e-4  # a weight this near a whole number is one: the rest is rounding error
+# Whole weights may be counts or survey weights, and only their mean gives a hint. Resampling, and
+# scikit-learn's own checks, give means up to 3. A survey's is the population over the sample.
+_SURELY_COUNTS, _LIKELY_COUNTS = 3, 10
+# scikit-learn's validation swaps the warning filters, and two threads doing so leave them changed.
+_VALIDATING = threading.Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class _Feature:
+    """How a column becomes floats: numbers, days, or positions among a factor's `levels`."""
+
+    axis: Axis
+    levels: pd.Index | None = None
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "_Feature":
+        if column.dtype.kind != "O":
+            return cls(Axis.of(column.dtype))
+        # Sorted, so that the reference level depends on neither the rows' order nor the container.
+        ordered = getattr(column.dtype, "ordered", False)
+        values = column if ordered else column.to_numpy(object)
+        return cls(Axis(), pd.Index(list(pd.factorize(values, sort=True)[1]), dtype=object))
+
+    def encode(self, column: pd.Series, name: str) -> np.ndarray:
+        if column.isna().any():
+            raise ValueError(f"{name} has missing values (NaN). Impute them first.")
+        if self.levels is None:
+            return self.axis.encode(column, name)
+        return self.levels.get_indexer(pd.Index(column, dtype=object)).astype(float)
+
+    def decode(self, values: np.ndarray) -> Any:
+        if self.levels is None:
+            return self.axis.decode(values)
+        return pd.Categorical.from_codes(values.astype(int), self.levels)
 
 
 class _Estimator(BaseEstimator):
@@ -48,20 +88,31 @@ class _Estimator(BaseEstimator):
         numbered = [f"x{j}" for j in range(self.n_features_in_)]
         return [str(name) for name in getattr(self, "feature_names_in_", numbered)]
 
+    def _read(self, X: Any, y: Any, **checks: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The training data as floats, once it is settled what kind each feature is."""
+        columns = _columns(X)
+        features = [_Feature.of(column) for column in columns]
+        with _VALIDATING:
+            X, y = validate_data(
+                self, _encode(X, columns, features), y, dtype=float, ensure_min_samples=2, **checks
+            )
+        self._features = features or [_Feature(Axis())] * X.shape[1]
+        return X, y
+
     def _fit(self, X: np.ndarray, y: np.ndarray, weights: np.ndarray, family: Any) -> Self:
         names = self._names()
         straight = _positions(self.linear, names)
         X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
-        # Whole numbers count repeated rows. Others are relative, so their unit must not matter.
-        counts = bool((weights == np.round(weights)).all())
+        counts = _are_counts(weights)
         weights = weights if counts else weights / weights.mean()
         rows = round(weights.sum())
 
         most = min(max(rows // _ROWS_PER_FEATURE, 1), MAX_LINEAR_COLUMNS - 1)
-        kept = _independent_features(X, y, weights, most)
-        curved = [j for j in kept if j not in straight and len(np.unique(X[:, j])) >= _MIN_DISTINCT]
+        kept, self._codes = self._select(X, y, weights, most)
+        numeric = [j for j in kept if j not in straight and j not in self._codes]
+        curved = [j for j in numeric if len(np.unique(X[:, j])) >= _MIN_DISTINCT]
         curved = sorted(curved[: min(rows // _ROWS_PER_CURVE, _MAX_CURVES)])
-        frame = pd.DataFrame(X, columns=names)
+        frame = self._frame(X)
         response = "y"
         while response in names:
             response += "_"
@@ -78,25 +129,90 @@ class _Estimator(BaseEstimator):
         ).fit(bandwidth_method=self.bandwidth_method)
         is_curved = np.isin(np.arange(len(names)), curved)
         self._limits = np.where(is_curved, [X.min(axis=0), X.max(axis=0)], [[-np.inf], [np.inf]])
+        terms = self.results_.predict(frame, which="terms") if self._codes else {}
+        self._averages = {j: np.average(terms[names[j]], weights=weights) for j in self._codes}
         return self
+
+    def _select(
+        self, X: np.ndarray, y: np.ndarray, weights: np.ndarray, most: int
+    ) -> tuple[list[int], dict[int, dict[int, int]]]:
+        """The features to keep, best first, and what each level of those that are factors becomes.
+
+        A factor competes as its indicators. To leave one out is to merge its level with the first.
+        """
+        candidates: list[tuple[int, int | None]] = []
+        seen = {}
+        for j, (name, feature) in enumerate(zip(self._names(), self._features, strict=True)):
+            if feature.levels is None:
+                candidates.append((j, None))
+                continue
+            seen[j] = np.unique(X[:, j]).astype(int).tolist()
+            if len(seen[j]) - 1 <= most:
+                candidates += [(j, code) for code in seen[j][1:]]
+            else:
+                warnings.warn(
+                    f"{name} is left out: it has {len(seen[j]):,} levels, and there is room for "
+                    f"{most + 1:,}. Merge rare levels, or convert it if it holds numbers or dates.",
+                    stacklevel=4,
+                )
+        design = np.empty((len(X), len(candidates)))
+        for k, (j, code) in enumerate(candidates):
+            design[:, k] = X[:, j] if code is None else X[:, j] == code
+        chosen = dict.fromkeys(
+            candidates[k] for k in _independent_features(design, y, weights, most)
+        )
+        kept = list(dict.fromkeys(j for j, _ in chosen))
+        return kept, {
+            j: {code: code if (j, code) in chosen else codes[0] for code in codes}
+            for j, codes in seen.items()
+            if j in kept
+        }
+
+    def _frame(self, X: np.ndarray) -> pd.DataFrame:
+        """The features as the fit takes them. A level that it has not seen becomes the first."""
+        columns = list(X.T)
+        for j, codes in self._codes.items():
+            columns[j] = pd.Series(X[:, j]).map(codes).fillna(min(codes)).to_numpy()
+        parts = zip(self._names(), self._features, columns, strict=True)
+        return pd.DataFrame({name: feature.decode(values) for name, feature, values in parts})
 
     def _predict(self, X: Any, which: str) -> np.ndarray:
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
+        typed = any(each.levels is not None or each.axis != Axis() for each in self._features)
+        columns = _columns(X, always=typed)
+        with _VALIDATING:
+            if columns:  # their names and number are checked before their values
+                validate_data(self, X, reset=False, skip_check_array=True)
+                X = check_array(_encode(X, columns, self._features), input_name="X")
+            else:
+                X = validate_data(self, X, dtype=float, reset=False)
+        shift = np.zeros(len(X))
+        for j, codes in self._codes.items():
+            if (unseen := ~np.isin(X[:, j], list(codes))).any():
+                shift += unseen * self._averages[j]
+                warnings.warn(
+                    f"{self._names()[j]} has levels that were not in the training data: "
+                    f"{listing(columns[j][unseen].unique().tolist())}. They get the average "
+                    "effect of its levels.",
+                    stacklevel=3,
+                )
         # Curves are constant past their ends. Clipping spares a warning in every fold.
-        frame = pd.DataFrame(np.clip(X, *self._limits), columns=self._names())
-        return self.results_.predict(frame, which=which).to_numpy(copy=True)
+        frame = self._frame(np.clip(X, *self._limits))
+        return self.results_.predict(frame, which=which, offset=shift).to_numpy(copy=True)
 
 
 class SBGAMRegressor(RegressorMixin, _Estimator):
     """An additive model with a curve for each numeric feature.
 
+    A frame's dates and durations are read as such, in any unit. Its text and categorical columns
+    are factors; a level that was not in the training data gets the average effect, with a warning.
     A feature enters linearly if it has fewer than five distinct values, and is left out if it is
     constant or a linear function of others. There is at most one feature for every two rows and
     one curve for every ten, up to 50 curves; forward selection decides which features get them.
     Past the range of the training data, curves are constant.
 
-    Sample weights that are all whole numbers count repeated rows. Any others are relative.
+    Sample weights count repeated rows if they are all whole numbers and average at most 10. Any
+    others are relative, as survey weights are.
 
     Parameters
     ----------
@@ -138,7 +254,7 @@ class SBGAMRegressor(RegressorMixin, _Estimator):
         self.family = family
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+        X, y = self._read(X, y, y_numeric=True)
         return self._fit(X, y.astype(float), _read_weights(sample_weight, len(y)), self.family)
 
     def predict(self, X: Any) -> np.ndarray:
@@ -157,8 +273,9 @@ class SBGAMClassifier(ClassifierMixin, _Estimator):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
-        check_classification_targets(y)
+        X, y = self._read(X, y)
+        with _VALIDATING:
+            check_classification_targets(y)
         weights = _read_weights(sample_weight, len(y))
         classes, codes = np.unique(y, return_inverse=True)
         if len(classes) > 2:
@@ -184,15 +301,63 @@ class SBGAMClassifier(ClassifierMixin, _Estimator):
         return self.classes_[success.astype(int)]
 
 
+def _columns(X: Any, always: bool = False) -> list[pd.Series]:
+    """The columns of X if some are dates, durations or labels; none if it can be read as floats."""
+    if isinstance(X, pd.DataFrame):
+        found = [column for _, column in X.items()]
+    elif hasattr(X, "to_pandas") and len(getattr(X, "shape", ())) == 2:  # polars or Arrow
+        found = [X[name] for name in getattr(X, "column_names", None) or X.columns]
+    elif (always or (isinstance(X, np.ndarray) and X.dtype.kind in "Mm")) and np.ndim(X) == 2:
+        found = [column for _, column in pd.DataFrame(X).items()]
+    else:
+        return []
+    columns = [plain(as_series(column, "X")) for column in found]
+    return columns if always or any(column.dtype.kind in "OMm" for column in columns) else []
+
+
+def _encode(X: Any, columns: list[pd.Series], features: list[_Feature]) -> Any:
+    """X as a frame of floats under its own labels, or as it is if it has no `columns`."""
+    if not columns:
+        return X
+    labels = getattr(X, "column_names", None) or list(getattr(X, "columns", range(len(columns))))
+    parts = zip(features, columns, labels, strict=True)
+    values = [feature.encode(column, f"The feature {label!r}") for feature, column, label in parts]
+    return pd.DataFrame(np.column_stack(values), columns=labels)
+
+
+def _are_counts(weights: np.ndarray) -> bool:
+    """Whether positive weights count repeated rows. If not, their unit must not matter."""
+    if (weights != np.round(weights)).any():
+        return False
+    mean = float(weights.mean())
+    if mean > _SURELY_COUNTS:
+        reading = (
+            "counts of repeated rows. If they are survey weights, the curves are too rough"
+            if mean <= _LIKELY_COUNTS
+            else "relative, as survey weights are. If they count repeated rows, use sbgam.gam "
+            "with freq_weights=. Otherwise, to silence this"
+        )
+        warnings.warn(
+            f"sample_weight holds whole numbers with a mean of {mean:.3g}, which are taken as "
+            f"{reading}: divide them by their mean.",
+            stacklevel=4,
+        )
+    return mean <= _LIKELY_COUNTS
+
+
 def _read_weights(sample_weight: Any, rows: int) -> np.ndarray:
     if sample_weight is None:
         return np.ones(rows)
-    weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    with _VALIDATING:
+        weights = check_array(
+            sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight"
+        )
     if weights.shape != (rows,):
         raise ValueError(f"sample_weight has shape {weights.shape}, but X has {rows} rows.")
     if weights.min() < 0 or weights.max() == 0:
         raise ValueError("sample_weight must not be negative, and not all weights may be zero.")
-    return weights
+    gaps = np.abs(weights - np.round(weights))
+    return np.round(weights) if max(gaps.max(), gaps.sum() / weights.sum()) <= _WHOLE else weights
 
 
 def _positions(features: Any, names: list[str]) -> set[int]:

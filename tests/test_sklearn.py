@@ -95,6 +95,95 @@ def test_more_columns_than_rows():
     assert SBGAMRegressor().fit(X[:40], y[:40]).score(X[40:], y[40:]) > 0.9
 
 
+@pytest.fixture(scope="module")
+def mixed():
+    rng = np.random.default_rng(8)
+    X = pd.DataFrame({"t": pd.date_range("2020", periods=300, unit="us")})
+    X["wait"] = pd.to_timedelta(rng.integers(100, size=300), unit="h").as_unit("us")
+    X["g"] = rng.choice(["c", "a", "b"], 300)
+    X["k"] = pd.Categorical(rng.integers(6, size=300))
+    signal = np.sin(np.arange(300) / 50) + X.g.map({"a": 0, "b": 2, "c": -1}) + (X.k == 3)
+    return X, signal + rng.normal(0, 0.3, 300)
+
+
+@pytest.mark.filterwarnings("error")
+def test_dates_and_factors_are_those_of_the_formula(mixed):
+    X, y = mixed
+    fitted = SBGAMRegressor().fit(X, y)
+    expected = sbgam.gam("y ~ s(t) + s(wait) + g + k", X.assign(y=y)).fit()
+    pd.testing.assert_series_equal(fitted.results_.params, expected.params, atol=1e-7)
+    for rows in (
+        X,
+        X.astype({"t": "M8[ns]", "wait": "m8[s]", "k": int}),
+        X.astype({"t": "M8[s]", "g": pd.CategoricalDtype(["z", "c", "b", "a"])}),
+        X.assign(t=X.t.dt.date),
+    ):
+        assert_allclose(fitted.predict(rows), expected.predict(), atol=1e-7)
+    late = X.tail(1).assign(t=pd.Timestamp("2030"))
+    assert_allclose(fitted.predict(late), fitted.predict(X.tail(1)))
+    for rows, message in [
+        (X.assign(t=1.0), "'t' must hold dates"),
+        (X.assign(g=None), "'g' has missing values"),
+        (X.iloc[:, ::-1], "feature names should match"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            fitted.predict(rows)
+
+
+def test_polars_frames_and_arrays_of_dates(mixed):
+    pl = pytest.importorskip("polars")
+    X, y = mixed
+    X = X.assign(k=X.k.astype(str).radd("k"), t=X.t.dt.tz_localize("Asia/Tokyo"))
+    frame = pl.from_pandas(X).with_columns(pl.col("k").cast(pl.Categorical))
+    one, other = (SBGAMClassifier().fit(each, y % 2 > 1) for each in (X, frame))
+    assert_allclose(other.decision_function(X), one.decision_function(frame), atol=1e-7)
+    dates = mixed[0][["t"]].to_numpy()
+    fitted = SBGAMRegressor().fit(dates, y)
+    assert_allclose(fitted.predict(dates.astype("M8[s]")), fitted.predict(dates))
+    with pytest.raises(ValueError, match="must hold real numbers"):
+        SBGAMRegressor().fit(dates.astype(float), y).predict(dates)
+
+
+def test_a_new_level_gets_the_average_effect(mixed):
+    X, y = mixed
+    weights = np.where(X.g == "a", 0, 1 + (X.g == "b"))
+    fitted = SBGAMRegressor().fit(X, y, sample_weight=weights)
+    each = fitted.predict(X.iloc[[0, 0]].assign(g=["b", "c"]))
+    average = np.average(each, weights=[weights[X.g == level].sum() for level in "bc"])
+    with pytest.warns(UserWarning, match="g has levels that were not in the training data"):
+        found = fitted.predict(X.iloc[[0, 0, 0]].assign(g=["new", "a", "c"]))
+    assert_allclose(found, [average, average, each[1]])
+
+
+def test_redundant_factors_change_nothing(mixed):
+    X, y = mixed
+    messy = X.assign(same="s", coarse=X.g == "b", again=X.g.str.upper(), name=X.index.astype(str))
+    with pytest.warns(UserWarning, match="name is left out: it has 300 levels"):
+        fitted = SBGAMRegressor().fit(messy, y)
+    assert_allclose(fitted.predict(messy), SBGAMRegressor().fit(X, y).predict(X), atol=1e-6)
+
+
+def test_whole_survey_weights_are_relative(data):
+    X, _, label = data
+    weights = np.random.default_rng(1).integers(50, 150, 300)
+    expected = SBGAMClassifier().fit(X, label, weights / weights.mean()).decision_function(X)
+    for each in (weights, weights + 1e-6):
+        with pytest.warns(UserWarning, match="taken as relative.*freq_weights"):
+            fitted = SBGAMClassifier().fit(X, label, each)
+        assert_allclose(fitted.decision_function(X), expected, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_small_whole_weights_are_counts(data):
+    X, y, _ = data
+    weights = np.arange(300) % 4
+    repeated = SBGAMRegressor().fit(X.loc[X.index.repeat(weights)], y.repeat(weights))
+    nudged = SBGAMRegressor().fit(X, y, weights + 1e-6)
+    assert_allclose(nudged.predict(X), repeated.predict(X), atol=1e-6)
+    with pytest.warns(UserWarning, match="taken as counts.*divide them by their mean"):
+        assert SBGAMRegressor().fit(X, y, 3 * weights).results_.df_resid > 1000
+
+
 def test_scikit_learn_is_optional():
     code = (
         "import sys, sbgam; assert 'sklearn' not in sys.modules; "
