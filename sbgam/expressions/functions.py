@@ -14,7 +14,8 @@ _NUMPY = """
     negative power rad2deg radians reciprocal rint round select sign sin sinh sqrt square subtract
     tan tanh trunc where
 """
-# Pure functions of their arguments: a file that is not trusted may call these and no others.
+# A file that is not trusted may call these and no others, with the arguments that
+# storage/signatures.py allows.
 _KNOWN = {
     "builtins": "abs bool float int pow round str",
     "math": "cos exp log log10 log2 sin sqrt",

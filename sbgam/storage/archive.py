@@ -6,7 +6,6 @@ Every later release must open these files, so each key is spelt out here. To cha
 
 import io
 import json
-import math
 import os
 import shutil
 import uuid
@@ -29,12 +28,12 @@ from sbgam.inference.goodness import Goodness
 from sbgam.inference.hypotheses import TermTests
 from sbgam.inference.layout import Layout, Normal
 from sbgam.smoothing.grid import Grid
-from sbgam.storage import family_state, formula_state, literals
+from sbgam.storage import family_state, formula_state, limits, literals, trust
+from sbgam.storage.members import FLOAT, Members
 
 FORMAT = "sbgam"
 VERSION = 1
 _HEADER = "model.json"
-_FLOAT = np.dtype("<f8")
 # The members of "fit", which are fields of Record, and their types.
 _FIT: dict[str, type] = {
     "degree": int,
@@ -58,7 +57,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     members = {_HEADER: json.dumps(_header(fit), allow_nan=False, indent=1).encode()}
     for name, array in _arrays(fit.analysis).items():
         buffer = io.BytesIO()
-        np.lib.format.write_array(buffer, np.ascontiguousarray(array, _FLOAT), version=(1, 0))
+        np.lib.format.write_array(buffer, np.ascontiguousarray(array, FLOAT), version=(1, 0))
         members[f"{name}.npy"] = buffer.getvalue()
 
     target = Path(path).resolve()
@@ -85,7 +84,7 @@ def _header(fitted: Fit) -> dict[str, Any]:
         family = family_state.dump(fitted.model.family)
     except TypeError as error:
         raise ValueError(f"Cannot save the family or its link: {error}.") from None
-    formula = formula_state.to_state(fitted.spec)
+    formula = formula_state.to_state(trust.unguarded(fitted.spec))
     fit = {name: _json(getattr(record, name)) for name in _FIT if name != "history"}
     fit["history"] = {name: _json(record.history[name]) for name in _HISTORY}
     sums = fitted.signature
@@ -140,15 +139,16 @@ def load(path: str | os.PathLike[str], env: EvalEnvironment | None) -> Fit:
     """`env` is the caller's scope if the file is trusted, and None if it is not."""
     with open(path, "rb") as file:
         with _reading(path):
-            archive = zipfile.ZipFile(file)
-            header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else {}
+            members = Members(file)
+            header = members.json(_HEADER, bounded=env is None) if _HEADER in members else {}
         _check_version(path, header)
         spec = formula_state.from_state(header.get("formula"), trusted=env is not None, env=env)
         with _reading(path):
+            limits.check_terms(spec)
             model = quasilikelihood(family_state.load(header["family"], env))
             record = _read_record(header, len(spec.smooths))
-            analysis = _read_analysis(archive, header["statistics"], _read_layout(header, spec))
-    return Fit(spec, model, record, analysis)
+            analysis = _read_analysis(members, header["statistics"], _read_layout(header, spec))
+    return Fit(trust.guarded(spec) if env is None else spec, model, record, analysis)
 
 
 @contextmanager
@@ -156,8 +156,10 @@ def _reading(path: Any) -> Iterator[None]:
     """Whatever a bad file makes zipfile, zlib, json or NumPy raise becomes one kind of error."""
     try:
         yield
-    except (family_state.Unavailable, MemoryError):
+    except family_state.Unavailable:
         raise
+    except MemoryError:
+        raise ValueError(f"{path} holds a model too large for the memory that is free.") from None
     except Exception as error:
         reason = f"missing: {error.args[0]}" if isinstance(error, KeyError) else error
         raise ValueError(
@@ -205,6 +207,7 @@ def _read_record(header: dict[str, Any], curves: int) -> Record:
 
 def _read_layout(header: dict[str, Any], spec: Specification) -> Layout:
     _require(len(header["grids"]) == len(spec.smooths), "the grids do not match the curves")
+    limits.check_grids([len(points) for points in header["grids"]])
     grids = []
     for points, smooth in zip(header["grids"], spec.smooths, strict=True):
         grid = Grid(np.array(points, dtype=float), smooth.period)
@@ -214,21 +217,11 @@ def _read_layout(header: dict[str, Any], spec: Specification) -> Layout:
     return Layout(len(spec.linear_names), tuple(grids))
 
 
-def _read_analysis(
-    archive: zipfile.ZipFile, statistics: dict[str, Any], layout: Layout
-) -> Analysis:
+def _read_analysis(members: Members, statistics: dict[str, Any], layout: Layout) -> Analysis:
     size, curves = layout.size, len(layout.grids)
 
     def array(name: str, *shape: int) -> np.ndarray:
-        # The header is checked first, so that it can ask for neither a pickle nor a huge array.
-        with archive.open(f"{name}.npy") as member:
-            np.lib.format.read_magic(member)
-            found = np.lib.format.read_array_header_1_0(member)
-            _require(found == (shape, False, _FLOAT), f"{name} is not floats of shape {shape}")
-            expected = _FLOAT.itemsize * math.prod(shape)
-            content = member.read(expected + 1)  # reaching the end makes zipfile check the CRC
-        _require(len(content) == expected, f"{name} has the wrong length")
-        return np.frombuffer(content, _FLOAT).reshape(shape).astype(float)
+        return members.array(f"{name}.npy", shape)
 
     def number(name: str) -> float:
         return float(_value(statistics[name]))

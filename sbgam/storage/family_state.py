@@ -4,6 +4,7 @@ statsmodels' own classes are saved by name, with their constructors' arguments. 
 saved by module and name, with its attributes, and is rebuilt only from a trusted file.
 """
 
+import math
 from contextlib import suppress
 from typing import Any
 
@@ -32,6 +33,14 @@ _KNOWN: dict[str, tuple[Any, dict[str, Any]]] = {
     "family": (families, _FAMILIES),
     "link": (links, _LINKS),
 }
+# Distributions with shape parameters that need no trust. In some others, such as `irwinhall`, a
+# parameter sets the amount of work.
+_SHAPED = """
+    beta betaprime burr burr12 chi chi2 dgamma dweibull exponnorm exponpow exponweib f fisk gamma
+    genextreme gengamma genlogistic gennorm genpareto gompertz invgamma invgauss invweibull
+    johnsonsb johnsonsu laplace_asymmetric loggamma loglaplace lognorm lomax pareto pearson3
+    powerlaw powernorm skewcauchy skewnorm t triang truncnorm tukeylambda weibull_max weibull_min
+"""
 _PARTS = (
     families.Family,
     links.Link,
@@ -89,14 +98,22 @@ def load(state: Any, env: EvalEnvironment | None) -> Any:
     """`env` is the caller's scope if the file is trusted, and None if it is not."""
     match state:
         case {"family": str(name), "arguments": dict(given)} if name in _FAMILIES:
-            arguments = {key: load(given[key], env) for key in _FAMILIES[name]}
+            arguments = {key: _argument(key, given[key], env) for key in _FAMILIES[name]}
             return getattr(families, name)(**arguments, check_link=False)
         case {"link": str(name), "arguments": dict(given)} if name in _LINKS:
-            return getattr(links, name)(**{key: load(given[key], env) for key in _LINKS[name]})
+            arguments = {key: _argument(key, given[key], env) for key in _LINKS[name]}
+            return getattr(links, name)(**arguments)
         case {"distribution": str(name)} if _is_distribution(getattr(stats, name, None)):
+            if env is None and getattr(stats, name).numargs and name not in _SHAPED.split():
+                raise Unavailable(
+                    f"The saved link uses the distribution {name}, whose cost has no known limit. "
+                    "Pass trusted=True only if you trust the file's author."
+                )
             if "frozen" not in state:
                 return getattr(stats, name)
             args, options = literals.load(state["frozen"])
+            if not all(map(_is_number, [*args, *options.values()])):
+                raise TypeError(f"a parameter of the distribution {name} is not a number")
             return getattr(stats, name)(*args, **options)
         case {"class": [str() | None as module, str(name)], "attributes": dict(attributes)}:
             value: Any = object.__new__(_find_class(module, name, env))
@@ -105,6 +122,24 @@ def load(state: Any, env: EvalEnvironment | None) -> Any:
         case dict() if "type" not in state:
             raise TypeError(f"{state} is not a known family, link or distribution")
     return literals.load(state)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not math.isnan(value)
+
+
+def _argument(name: str, state: Any, env: EvalEnvironment | None) -> Any:
+    """An argument of one of statsmodels' constructors, which do not check their own."""
+    value = load(state, env)
+    if name == "link":
+        valid = isinstance(value, links.Link)
+    elif name == "dbn":
+        valid = _is_distribution(getattr(value, "dist", value))
+    else:
+        valid = _is_number(value) and math.isfinite(value)
+    if not valid:
+        raise TypeError(f"the family or its link has an invalid {name}")
+    return value
 
 
 def _find_class(module: str | None, name: str, env: EvalEnvironment | None) -> type:

@@ -6,6 +6,8 @@ JSON's own scalars stand for themselves. Anything else is `{"type": ..., "value"
 import datetime
 import decimal
 import math
+import re
+import sys
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,9 @@ import pandas as pd
 
 _COLLECTIONS: dict[str, Any] = {"list": list, "tuple": tuple, "set": set, "frozenset": frozenset}
 _ARRAY_KINDS = "biufUOMm"
+# A key of the time zone database, or an offset. pandas takes "dateutil/..." as a path to open.
+_ZONE = re.compile(r"(?!dateutil/)[A-Za-z][\w+-]*(/[\w+-]+)*|(UTC)?[+-][\d:.]+", re.ASCII)
+_MAX_CHARACTERS = 2**26  # in an array of text, which pads every item to the longest: 256 MB
 
 
 def dump(value: Any) -> Any:
@@ -87,13 +92,14 @@ def load(state: Any) -> Any:
         case "dict", list(pairs):
             return {load(key): load(item) for key, item in pairs}
         case "array", [str(dtype), list(shape), list(items)] if _is_plain(np.dtype(dtype)):
-            return np.array([load(item) for item in items], dtype=dtype).reshape(shape)
+            return _array([load(item) for item in items], np.dtype(dtype)).reshape(shape)
         case "series", [index, values]:
             return pd.Series(load(values), index=load(index))
         case "interval", [left, right, str(closed)]:
             return pd.Interval(load(left), load(right), closed)
         case "timestamp", [str(text), zone]:
-            return pd.Timestamp(text) if zone is None else pd.Timestamp(text).tz_convert(load(zone))
+            moment = pd.Timestamp(text)
+            return moment if zone is None else moment.tz_convert(_zone(load(zone)))
         case "date", str(text):
             return datetime.date.fromisoformat(text)
         case "time", str(text):
@@ -102,12 +108,33 @@ def load(state: Any) -> Any:
             return pd.Timedelta(text)
         case "period", [str(text), str(frequency)]:
             return pd.Period(text, frequency)
-        case "zone", str(name) if not name.startswith("dateutil/"):  # which would name a file
+        case "zone", str(name) if is_zone(name):
             return pd.DatetimeTZDtype(tz=name).tz
-        case "decimal", str(text):
+        case "decimal", str(text) if decimal.Decimal(text).adjusted() <= sys.float_info.max_10_exp:
             return decimal.Decimal(text)
     raise TypeError(f"a value of type {state['type']!r} is not understood")
 
 
 def _is_plain(dtype: np.dtype) -> bool:
     return dtype.kind in _ARRAY_KINDS and dtype.itemsize <= 8
+
+
+def is_zone(name: Any) -> bool:
+    """Whether `name` is the name of a time zone, and not a path."""
+    return isinstance(name, str) and _ZONE.fullmatch(name) is not None
+
+
+def _zone(value: Any) -> datetime.tzinfo:
+    if not isinstance(value, datetime.tzinfo):
+        raise TypeError("a date has something else in place of its time zone")
+    return value
+
+
+def _array(items: list[Any], dtype: np.dtype) -> np.ndarray:
+    if dtype.kind == "O":
+        return np.fromiter(items, dtype, len(items))
+    if not set(map(type, items)) <= ({str} if dtype.kind == "U" else {bool, int, float}):
+        raise TypeError(f"an array of {dtype.name} holds other values")
+    if dtype.kind == "U" and len(items) * max(map(len, items), default=0) > _MAX_CHARACTERS:
+        raise TypeError("an array of text is too large")
+    return np.array(items, dtype=dtype)

@@ -1,0 +1,76 @@
+"""A file may describe nothing larger than a fit can make. Checked before its arrays are read."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sbgam.expressions.functions import Reference
+from sbgam.expressions.transforms import Transform
+from sbgam.formula import MAX_CURVES, MAX_LINEAR_COLUMNS, Specification
+from sbgam.solver.space import MAX_GRID_POINTS
+
+MAX_BASIS = 2 * MAX_LINEAR_COLUMNS  # columns or knots, before constraints take some away
+_MAX_DEGREE = 19  # FITPACK's splev has room for 20 values, and writes past it without a check
+
+
+def _at_most(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise ValueError(f"it has {count:,} {what}, and the limit is {limit:,}")
+
+
+def check_terms(spec: Specification) -> None:
+    variables = spec.variables.values()
+    _at_most(len(spec.smooths), MAX_CURVES, "curves")
+    _at_most(len(spec.linear_names), MAX_LINEAR_COLUMNS, "linear columns")
+    _at_most(sum(variable.width for variable in variables), 2 * MAX_BASIS, "columns of variables")
+    for variable in variables:
+        _at_most(len(variable.levels), MAX_LINEAR_COLUMNS, f"levels of {variable.name}")
+        if variable.width < 1 or len(set(variable.levels)) < len(variable.levels):
+            raise ValueError(f"{variable.name} has no columns, or has a level twice")
+    if any(spec.variables[source.x].width != 1 for source in spec.sources):
+        raise ValueError("a curve's covariate has several columns")
+    for block in spec.layout.blocks:
+        width = 1  # of the product so far, which is built even if a later factor has no columns
+        for key, contrast in zip(block.keys, block.contrasts, strict=True):
+            width *= spec.variables[key].width if contrast is None else max(contrast.shape[1], 1)
+            _at_most(width, MAX_LINEAR_COLUMNS, f"columns for {key}")
+            if contrast is not None and not np.isfinite(contrast).all():
+                raise ValueError(f"the contrasts of {key} are not finite")
+
+
+def check_grids(sizes: Sequence[int]) -> None:
+    _at_most(sum(sizes), MAX_GRID_POINTS, "grid points")
+
+
+def is_learned(transform: Transform) -> bool:
+    """Whether the transform is one of patsy's, in a state that it could have learned."""
+    function, state = transform.function, transform.state
+    if not (isinstance(function, Reference) and function.module == "patsy.builtins"):
+        return False
+    knots, constraints = state.get("_all_knots"), state.get("_constraints")
+    match function.path, sorted(state):
+        case "center" | "standardize", ["count", "mean", "squares"]:
+            return all(
+                isinstance(value, int | float) or _is_basis(value, 1) for value in state.values()
+            )
+        case "bs", ["_all_knots", "_degree"]:
+            degree = state["_degree"]
+            valid = isinstance(degree, int | float) and degree in range(_MAX_DEGREE + 1)
+            return valid and _are_knots(knots, 2 * (degree + 1))
+        case "cr" | "cc", ["_all_knots", "_constraints", "_cyclic", "_name"]:
+            valid = state["_cyclic"] is (function.path == "cc") and _are_knots(knots, 2)
+            return valid and (constraints is None or _is_basis(constraints, 2))
+        case "te", ["_constraints"]:
+            return constraints is None or _is_basis(constraints, 2)
+    return False
+
+
+def _is_basis(value: Any, ndim: int) -> bool:
+    if not (isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and value.ndim == ndim):
+        return False
+    return max(value.shape) <= MAX_BASIS and bool(np.isfinite(value).all())
+
+
+def _are_knots(knots: Any, least: float) -> bool:
+    return _is_basis(knots, 1) and len(knots) >= least and bool((knots[1:] >= knots[:-1]).all())
