@@ -25,14 +25,12 @@ def check_terms(spec: Specification) -> None:
     _at_most(len(spec.linear_names), MAX_LINEAR_COLUMNS, "linear columns")
     _at_most(sum(variable.width for variable in variables), 2 * MAX_BASIS, "columns of variables")
     for variable in variables:
-        _at_most(len(variable.levels), MAX_LINEAR_COLUMNS, f"levels of {variable.name}")
         if variable.width < 1 or len(set(variable.levels)) < len(variable.levels):
             raise ValueError(f"{variable.name} has no columns, or has a level twice")
-    if any(spec.variables[source.x].width != 1 for source in spec.sources):
-        raise ValueError("a curve's covariate has several columns")
     for block in spec.layout.blocks:
         width = 1  # of the product so far, which is built even if a later factor has no columns
         for key, contrast in zip(block.keys, block.contrasts, strict=True):
+            _at_most(len(spec.variables[key].levels), MAX_LINEAR_COLUMNS, f"levels of {key}")
             width *= spec.variables[key].width if contrast is None else max(contrast.shape[1], 1)
             _at_most(width, MAX_LINEAR_COLUMNS, f"columns for {key}")
             if contrast is not None and not np.isfinite(contrast).all():

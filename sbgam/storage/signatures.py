@@ -140,6 +140,7 @@ _VALUES: dict[str, Callable[[Any], bool]] = {
     "date_format": lambda text: isinstance(text, str) and bool(_DATE_FORMAT.fullmatch(text)),
     "flags": lambda flags: isinstance(flags, int) and flags in (0, re.IGNORECASE),
     "regex": lambda regex: isinstance(regex, bool),
+    "power dtype": lambda dtype: _is_dtype(dtype) and np.dtype(dtype).kind != "O",
     "nan_to_num copy": lambda copy: copy is True,
     "cut bins": lambda bins: np.ndim(bins) == 1,  # and not a number of bins to make
 }

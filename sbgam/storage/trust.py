@@ -156,6 +156,9 @@ class _Inspection:
         keywords = {keyword.arg or "**": keyword.value for keyword in node.keywords}
         parts = signatures.by_name(name, parameters, node.args, keywords)
         operands = self._operands([*owner, *parts.values()])
+        if transform is not None and operands:  # each knot, or each mean, makes a column
+            learned = [size for each in transform.state.values() for size in np.shape(each)]
+            self._require(max(growth.shape_of(operands[0]), default=1) * max(learned, default=1))
         if owner and operands[0] is not _ROWS and not isinstance(operands[0], _RECEIVERS):
             raise Unsafe(f".{name} of a {type(operands[0]).__name__}")
         return name, operands, dict(zip(parts, operands[len(owner) :], strict=True))

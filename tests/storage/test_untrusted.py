@@ -177,6 +177,7 @@ def test_every_known_function_has_a_signature():
         "z + 9 ** 9 ** 9",
         "z + pow(9, 999999999)",
         "z + np.power(10 ** 30, 999999999)",
+        "np.power(k, 999999999, dtype='object')",
         "z + (1 << 99999999999)",
         "z + round(5, -999999999)",
         "z.isin([0] * 9999999999)",
@@ -265,6 +266,16 @@ def test_values_refused_at_loading(rich, changes):
         if key in changes:
             node[key] = changes[key]
     with little_memory(), pytest.raises(ValueError, match=r"damaged|trusted=True"):
+        rich.load(header)
+
+
+def test_a_spline_cannot_be_given_more_values_than_there_are_rows(rich):
+    header, code = rich.header(), "bs([1.5] * 9999)"
+    expression = header["formula"]["variables"]["bs(z, df=4)"]["expression"]
+    (transform,) = expression["transforms"].values()
+    transform["state"]["_all_knots"] = array(np.linspace(0, 3, 3000))
+    expression.update(code=f"{code}[0] + z", transforms={code: transform})
+    with little_memory(), pytest.raises(ValueError, match="making more than"):
         rich.load(header)
 
 
