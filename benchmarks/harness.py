@@ -23,6 +23,10 @@ Array = NDArray[np.float64]
 Split = tuple[pd.DataFrame, pd.DataFrame]
 # What one method made of one sample, by name. It is empty if the fit failed.
 Answer = dict[str, Array]
+# A target's wording, what was measured, and whether the target was met.
+Target = tuple[str, object, bool | np.bool_]
+# A part of a script is a list of tables: the function that prints each, and its labelled designs.
+Part = list[tuple[Callable[[Sequence[Any], argparse.Namespace], None], Sequence[Any]]]
 
 
 def make_parser(description: str | None, *, parallel: bool = True) -> argparse.ArgumentParser:
@@ -33,13 +37,6 @@ def make_parser(description: str | None, *, parallel: bool = True) -> argparse.A
     if parallel:
         parser.add_argument("--workers", type=positive, default=2, help="processes (default 2)")
     return parser
-
-
-def add_sample_options(parser: argparse.ArgumentParser, *, samples: int) -> None:
-    parser.add_argument("--only", nargs="+", metavar="TEXT", help="keep names that contain this")
-    parser.add_argument(
-        "--samples", type=positive, default=samples, help=f"per design (default {samples})"
-    )
 
 
 def add_peer_options(parser: argparse.ArgumentParser, *, samples: int | None = None) -> None:
@@ -63,16 +60,23 @@ def positive(text: str) -> int:
     return int(text)
 
 
-def kept(members: Iterable[T], patterns: Sequence[str] | None) -> list[T]:
-    """Return those whose label contains any of the patterns, or all if there are no patterns."""
-    return [item for item in members if any(part in item.label for part in patterns or [""])]
-
-
-def check_patterns(members: Sequence[Any], patterns: Sequence[str] | None) -> None:
-    for pattern in patterns or ():
-        if not kept(members, [pattern]):
-            labels = dict.fromkeys(member.label for member in members)
+def run_parts(parser: argparse.ArgumentParser, parts: dict[str, Part], *, samples: int) -> None:
+    """Read the command line, and print the tables that it asks for."""
+    parser.add_argument("--parts", "--groups", nargs="+", choices=list(parts), default=list(parts))
+    parser.add_argument("--only", nargs="+", metavar="TEXT", help="keep names that contain this")
+    parser.add_argument(
+        "--samples", type=positive, default=samples, help=f"per design (default {samples})"
+    )
+    options = parser.parse_args()
+    tables = [table for name in options.parts for table in parts[name]]
+    labels = dict.fromkeys(member.label for _, members in tables for member in members)
+    for pattern in options.only or ():
+        if not any(pattern in label for label in labels):
             sys.exit(f"Nothing matches {pattern!r}. Choose from: {', '.join(labels)}.")
+    patterns = options.only or [""]
+    for show, members in tables:
+        if kept := [item for item in members if any(text in item.label for text in patterns)]:
+            show(kept, options)
 
 
 def parallel_map(
@@ -158,7 +162,6 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
         print("| " + " | ".join(padded) + " |", flush=True)
 
 
-def print_targets(title: str, targets: Iterable[tuple[str, object, bool | np.bool_]]) -> None:
-    """Print a table of (target, what was measured, whether the target was met)."""
+def print_targets(title: str, targets: Iterable[Target]) -> None:
     rows = [(target, measured, verdict(met)) for target, measured, met in targets]
     print_table(title, ["Target", "Measured", "Met"], rows)

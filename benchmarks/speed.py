@@ -32,24 +32,13 @@ def additive_cases(family: str) -> list[Case]:
     ]
 
 
-FAMILIES = {
+CASES = {
     **{family: additive_cases(family) for family in ("bernoulli", "gaussian", "poisson")},
     "negative-binomial": [Case(rentals_design(), ("bam",), {"bam": 1})],
 }
-
-
-def main() -> None:
-    parser = harness.make_parser(__doc__, parallel=False)
-    parser.add_argument("--families", nargs="+", choices=list(FAMILIES), default=list(FAMILIES))
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    harness.add_sample_options(parser, samples=7)
-    options = parser.parse_args()
-
-    cases = [case for family in options.families for case in FAMILIES[family]]
-    harness.check_patterns(cases, options.only)
-    for family in options.families:
-        show_timings(family.capitalize(), FAMILIES[family], options, options.methods)
-
+PARTS = {name: [(partial(show_timings, name.capitalize()), cases)] for name, cases in CASES.items()}
 
 if __name__ == "__main__":
-    main()
+    parser = harness.make_parser(__doc__, parallel=False)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    harness.run_parts(parser, PARTS, samples=7)

@@ -121,6 +121,10 @@ def factor(codes: NDArray) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, range(codes.max() + 1))
 
 
+def bowl(x: Array) -> Array:
+    return 4 * (x - 0.5) ** 2
+
+
 def flat(x: Array) -> Array:
     return 0 * x
 

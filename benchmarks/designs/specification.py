@@ -35,16 +35,18 @@ EXPOSURE, WEIGHT = "exposure", "weight"
 class Specification:
     """A model for the column ``y`` of a frame of numbers and categoricals.
 
-    It has a curve in each of ``smooth`` and a coefficient for each of ``linear``, unless ``terms``
-    gives the right-hand side. ``options`` makes further arguments of ``sbgam.gam``, and
+    It has a curve in each of ``smooth``, a coefficient for each of ``linear``, and the terms in
+    ``added``, which sbgam and mgcv spell alike. mgcv has ``k`` basis functions for each curve.
+    Where the two differ, ``terms`` gives sbgam's whole right-hand side, and ``calls`` gives R calls
+    by name; see ``peers.mgcv_peer.call``. ``options`` makes further arguments of ``sbgam.gam``, and
     ``fit_options`` are those of ``fit``. ``random`` labels the terms that the population's
-    predictor leaves out. mgcv fits the same curves with ``k`` basis functions each, unless
-    ``calls`` gives R calls by name; see ``peers.mgcv_peer.call``.
+    predictor leaves out.
     """
 
     family_name: str
     smooth: tuple[str, ...] = ()
     linear: tuple[str, ...] = ()
+    added: str = ""
     terms: str = ""
     options: Callable[[], dict[str, Any]] = dict
     fit_options: dict[str, Any] = field(default_factory=dict)
@@ -62,8 +64,8 @@ class Specification:
 
     @property
     def formula(self) -> str:
-        terms = [*(f"s({name})" for name in self.smooth), *self.linear]
-        return "y ~ " + (self.terms or " + ".join(terms))
+        terms = [*(f"s({name})" for name in self.smooth), *self.linear, self.added]
+        return "y ~ " + (self.terms or " + ".join(filter(None, terms)))
 
     def fit(self, data: pd.DataFrame) -> Any:
         """Fit with sbgam's default smoothing. Raise a ValueError unless the fit converges."""

@@ -85,7 +85,7 @@ def mgcv_curves(design: Design, options: argparse.Namespace) -> Array:
     """Return a (2, samples, terms, points) array: covered or not, then the width."""
     samples = [design.sample(options.seed, index) for index in range(peer_count(options))]
     splits = [(data, evaluation_points(design, data)) for data in samples]
-    call = mgcv_peer.additive_call(design.specification, samples[0].columns)
+    call = mgcv_peer.default_call(design.specification, samples[0].columns)
     labels = mgcv_peer.strings(f"s({name})" for name in design.curves)
     answers = mgcv_peer.ask(call, f"components({labels})", splits, options)
     bands = []

@@ -16,7 +16,7 @@ import pandas as pd
 from tqdm import tqdm
 
 import harness
-from designs.design import SPREAD, Design
+from designs.design import SPREAD, Design, flat
 from designs.real import RealSet
 from designs.specification import EXPOSURE, Specification
 from harness import Answer, Array, Split, number
@@ -24,6 +24,9 @@ from peers import mgcv_peer, pygam_peer
 
 FOLDS = 5
 SLOPE_LIMIT = 1.2
+POWER_TOLERANCE = 0.03
+# A term with fewer degrees of freedom than this counts as dropped.
+DROPPED_EDF = 0.1
 # What an answer may hold, and the title of its table.
 QUANTITIES = {
     "deviance": "held-out deviance",
@@ -32,16 +35,6 @@ QUANTITIES = {
     "slope": "squared error of the slope",
     "spread": "squared error of the log standard deviation",
 }
-
-
-class Group(NamedTuple):
-    """Data that share a table, with the most that the mean ratio and any one ratio may be."""
-
-    title: str
-    members: Sequence[Design | RealSet]
-    mean_limit: float | None
-    limit: float
-    with_pygam: bool = False
 
 
 @dataclass(frozen=True)
@@ -186,27 +179,57 @@ def report(
         harness.print_targets(f"{title}: targets", targets)
 
 
-def run_group(group: Group, options: argparse.Namespace) -> dict[str, dict[str, list[Answer]]]:
-    """Print the group's tables, and return each method's answers for each of its members."""
-    members = harness.kept(group.members, options.only)
-    answers, losses = {}, {quantity: {} for quantity in QUANTITIES}
-    for member in tqdm(members, desc=group.title, leave=False, disable=None):
-        if isinstance(member, RealSet):
-            problem = real_problem(member, options.seed)
-        else:
-            problem = simulated_problem(member, options.seed, options.samples)
-        answers[member.label] = all_answers(problem, group.with_pygam, options)
-        for method, given in answers[member.label].items():
-            pairs = zip(problem.splits, given, strict=True)
-            scores = pd.DataFrame([problem.losses(test, answer) for (_, test), answer in pairs])
-            for quantity, values in scores.replace(np.inf, np.nan).items():
-                if (method, quantity) != ("pyGAM", "slope"):
-                    losses[quantity].setdefault(member.label, pd.DataFrame())[method] = values
-    limits = {member.label: getattr(member, "limit", None) or group.limit for member in members}
-    for quantity, tables in losses.items():
-        title = f"{group.title}: {QUANTITIES[quantity]}"
-        if tables and quantity == "slope":
-            report(title, tables, dict.fromkeys(tables, SLOPE_LIMIT), None)
-        elif tables:
-            report(title, tables, limits, group.mean_limit)
-    return answers
+def parameter_targets(design: Design, answers: dict[str, list[Answer]]) -> list[harness.Target]:
+    """Judge what a design estimates apart from its curves: which terms to drop, or a power."""
+
+    def values(method: str, names: list[str]) -> Array:
+        return np.array([[a.get(name, [np.nan])[0] for name in names] for a in answers[method]])
+
+    if design.specification.fit_options.get("select"):
+        nulls = [f"edf s({name})" for name, curve in design.curves.items() if curve is flat]
+        ours, theirs = (np.mean(values(name, nulls) < DROPPED_EDF) for name in ("sbgam", "mgcv"))
+        target = f"{design.label}: most null terms under {DROPPED_EDF} edf"
+        return [(target, f"{ours:.0%} (mgcv {theirs:.0%})", ours > 0.5)]
+    if design.family_name == "tw":
+        gaps = np.abs(values("sbgam", ["power"]) - values("mgcv", ["power"]))
+        target = f"{design.label}: the power within {POWER_TOLERANCE} of mgcv's"
+        measured = f"{number(gaps.mean())} on average, {number(gaps.max())} at most"
+        return [(target, measured, gaps.max() <= POWER_TOLERANCE)]
+    return []
+
+
+class Comparison(NamedTuple):
+    """Tables of losses, with the most that the mean ratio to mgcv and any one ratio may be."""
+
+    title: str
+    mean_limit: float | None
+    limit: float
+    with_pygam: bool = False
+
+    def show(self, members: Sequence[Design | RealSet], options: argparse.Namespace) -> None:
+        losses: dict[str, dict[str, pd.DataFrame]] = {quantity: {} for quantity in QUANTITIES}
+        limits, targets = {}, []
+        for member in tqdm(members, desc=self.title, leave=False, disable=None):
+            simulated = isinstance(member, Design)
+            if simulated:
+                problem = simulated_problem(member, options.seed, options.samples)
+            else:
+                problem = real_problem(member, options.seed)
+            limits[member.label] = (simulated and member.limit) or self.limit
+            answers = all_answers(problem, self.with_pygam and not options.skip_pygam, options)
+            for method, given in answers.items():
+                pairs = zip(problem.splits, given, strict=True)
+                scores = pd.DataFrame([problem.losses(test, answer) for (_, test), answer in pairs])
+                for quantity, values in scores.replace(np.inf, np.nan).items():
+                    if (method, quantity) != ("pyGAM", "slope"):
+                        losses[quantity].setdefault(member.label, pd.DataFrame())[method] = values
+            if simulated and "sbgam" in answers:
+                targets += parameter_targets(member, answers)
+        for quantity, tables in losses.items():
+            title = f"{self.title}: {QUANTITIES[quantity]}"
+            if tables and quantity == "slope":
+                report(title, tables, dict.fromkeys(tables, SLOPE_LIMIT), None)
+            elif tables:
+                report(title, tables, limits, self.mean_limit)
+        if targets:
+            harness.print_targets(f"{self.title}: further targets", targets)

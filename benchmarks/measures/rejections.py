@@ -53,7 +53,7 @@ def mgcv_tests(design: Design, options: argparse.Namespace) -> Array:
     splits = [(data, data.head(2)) for data in samples]
     answers = {
         test: mgcv_peer.ask(
-            mgcv_peer.additive_call(design.specification, split=split),
+            mgcv_peer.default_call(design.specification, split=split),
             "predictions()",
             splits,
             options,
@@ -126,8 +126,9 @@ def size_row(least: float, design: Design, options: argparse.Namespace) -> Row:
             cells["Warned of clusters"] = percent(excused.mean())
         held = np.all((least <= sizes) & (sizes <= 0.075))
         met = {"size": held or excused.all(), "failed": cells["Failed"] == 0}
-    # mgcv has no robust tests, so it is shown only for designs that give it a call of their own.
-    if peer_count(options) and design.specification.calls:
+    # mgcv has no robust tests, so it stands only beside those that rest on the model.
+    cov_type = design.specification.fit_options.get("cov_type", "nonrobust")
+    if peer_count(options) and cov_type == "nonrobust":
         problem = simulated_problem(design, options.seed, peer_count(options))
         terms = [term for test, term in design.nulls if test == "significance"]
         for name, answers in problem.mgcv_answers(options).items():

@@ -26,8 +26,7 @@ class Table(NamedTuple):
     targets: dict[str, str]
 
     def show(self, designs: Sequence[Design], options: argparse.Namespace) -> None:
-        chosen = harness.kept(designs, options.only)
-        progress = tqdm(chosen, desc=self.title, leave=False, disable=None)
+        progress = tqdm(designs, desc=self.title, leave=False, disable=None)
         rows = {design.label: self.make_row(design, options) for design in progress}
         header = list(dict.fromkeys(heading for row in rows.values() for heading in row.cells))
         lines = [
@@ -40,6 +39,11 @@ class Table(NamedTuple):
         ]
         if header:
             harness.print_table(self.title, ["Design", *header, "Missed"], lines)
+            error = harness.percent(np.sqrt(0.05 * 0.95 / options.samples))
+            print(
+                f"\n{options.samples} samples a design; mgcv fits at most {peer_count(options)}. "
+                f"One rate near 5% or 95% has a Monte Carlo error of {error} points."
+            )
         outcomes = []
         for name, wording in self.targets.items():
             if met := [row.met[name] for row in rows.values() if name in row.met]:

@@ -98,7 +98,7 @@ def time_samples(
         (data, data.head(ERROR_ROWS)) for data in map(partial(design.sample, seed), range(count))
     ]
     if method in ("gam", "bam"):
-        call = model.calls.get(method) or mgcv_peer.additive_call(model, fitter=method, basis="cr")
+        call = model.calls.get(method) or mgcv_peer.default_call(model, fitter=method, basis="cr")
         answers = mgcv_peer.run(call, "timed()", splits, threads or 1)
     else:
         with threadpool_limits(threads):
@@ -133,7 +133,7 @@ def wording(peer: str, speedup: float) -> str:
     )
 
 
-def case_targets(case: Case, timings: dict[str, Timing]) -> list[tuple[str, str, bool]]:
+def case_targets(case: Case, timings: dict[str, Timing]) -> list[harness.Target]:
     ours, targets = timings["sbgam"], []
     for job in ("whole", "fit"):
         for peer, wanted in (getattr(case, job) or {}).items():
@@ -149,11 +149,10 @@ def case_targets(case: Case, timings: dict[str, Timing]) -> list[tuple[str, str,
     return targets
 
 
-def show_timings(
-    title: str, cases: Sequence[Case], options: argparse.Namespace, methods: Sequence[str] = METHODS
-) -> None:
+def show_timings(title: str, cases: Sequence[Case], options: argparse.Namespace) -> None:
+    methods = getattr(options, "methods", METHODS)
     rows, targets = [], []
-    for case in tqdm(harness.kept(cases, options.only), desc=title, leave=False, disable=None):
+    for case in tqdm(cases, desc=title, leave=False, disable=None):
         timings = {
             method: best_timing(method, case, options)
             for method in ("sbgam", *case.peers)

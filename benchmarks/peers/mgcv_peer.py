@@ -35,7 +35,7 @@ def call(terms: str, family_name: str, *arguments: str, fitter: str = "gam") -> 
     return f"{fitter}({', '.join(listed)})"
 
 
-def additive_call(
+def default_call(
     model: Specification,
     columns: Iterable[str] = (),
     *,
@@ -53,14 +53,31 @@ def additive_call(
         + (", m = c(2, 0))" if name in split else ")")
         for name in model.smooth
     ]
-    terms += [*model.linear, *split, *([f"offset(log({EXPOSURE}))"] if EXPOSURE in columns else [])]
-    weights = [f"weights = {WEIGHT}"] if WEIGHT in columns else []
-    return call(" + ".join(terms), model.family_name, *weights, fitter=fitter)
+    terms += [*model.linear, *split, model.added]
+    arguments = []
+    if EXPOSURE in columns:
+        terms.append(f"offset(log({EXPOSURE}))")
+    if WEIGHT in columns:
+        arguments.append(f"weights = {WEIGHT}")
+    if model.fit_options.get("select"):
+        arguments.append("select = TRUE")
+    if model.random:
+        # A level that only the held-out rows have is then predicted at zero.
+        arguments.append("drop.unused.levels = FALSE")
+    return call(" + ".join(filter(None, terms)), model.family_name, *arguments, fitter=fitter)
+
+
+def surface_calls(
+    pair: str, family_name: str, te_k: int | str, s_k: int, rest: str = ""
+) -> dict[str, str]:
+    """Return the calls for a tensor product and a thin plate spline, followed by ``rest``."""
+    sizes = {"te": te_k, "s": s_k}
+    return {name: call(f"{name}({pair}, k = {k}){rest}", family_name) for name, k in sizes.items()}
 
 
 def calls(model: Specification, data: pd.DataFrame) -> dict[str, str]:
     """Return by name the ways in which mgcv fits the model."""
-    return model.calls or {"mgcv": additive_call(model, data.columns)}
+    return model.calls or {"mgcv": default_call(model, data.columns)}
 
 
 def strings(values: Iterable[str]) -> str:
