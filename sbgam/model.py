@@ -164,6 +164,16 @@ class SBGAM:
     def formula(self) -> str:
         return self._training.spec.formula
 
+    @property
+    def endog_names(self) -> str:
+        """The name of the response."""
+        return self._training.spec.response
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the linear columns, which are the index of the results' `params`."""
+        return list(self._training.spec.linear_names)
+
     def __repr__(self) -> str:
         return f"<SBGAM {self.formula!r}, {type(self.family).__name__}>"
 

@@ -16,8 +16,10 @@ import sbgam.sklearn
 import sbgam.study
 from sbgam.formula import MAX_LINEAR_COLUMNS
 from sbgam.formula.expansion import MAX_CURVES
+from sbgam.results.components import TermTest
+from sbgam.results.influence import Influence
+from sbgam.results.marginal.tabulation import MarginalEffects
 from sbgam.results.prediction import Prediction
-from sbgam.results.results import TermTest
 from sbgam.results.summary.document import Summary
 from sbgam.solver.space import MAX_GRID_POINTS
 
@@ -26,7 +28,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 MODULES = [sbgam, sbgam.sklearn, sbgam.study]
 EXPORTS = [getattr(module, name) for module in MODULES for name in module.__all__]
-RETURNED = [Prediction, Summary, TermTest]
+RETURNED = [Influence, MarginalEffects, Prediction, Summary, TermTest]
 OWNERS = {each.__name__: each for each in [*MODULES, *filter(inspect.isclass, EXPORTS), *RETURNED]}
 # Users never call these classes, so the reference gives no signature for them.
 NOT_CALLED = [sbgam.SBGAMResults, sbgam.study.TwoStageFit]

@@ -1,14 +1,22 @@
 """A table of several fits to the same rows."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from sbgam.families.quasilikelihood import quasilikelihood
+from sbgam.families.quasilikelihood import link_name, quasilikelihood
 from sbgam.fitting.signature import Signature, of_arrays
+from sbgam.results.marginal.scenario import regressors
 from sbgam.results.results import SBGAMResults
+
+# A smoother S takes tr(2S − S′S) from the expected deviance, which is more than its edf, tr S.
+# These give it from the edf by Hastie and Tibshirani's rule of thumb; the margin that the rule
+# leaves near a straight line allows for the smoothing being chosen from the same data.
+_DF_SLOPE, _DF_SHIFT = 1.25, 0.5
 
 
 class _Entry(NamedTuple):
@@ -19,9 +27,15 @@ class _Entry(NamedTuple):
     deviance: float
     edf: float
     llf: float
+    scale: float
+    scale_df: float  # infinite if the scale is known
+    test_df: float  # the expected fall in scaled deviance from fitting noise
+    columns: frozenset[str] | None  # the user's columns, if they are known
+    likelihood: tuple[Any, ...]  # what must agree for deviances to be comparable
+    cov_type: str
 
 
-def compare(*fits: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
+def compare(*fits: Any, names: Sequence[str] | None = None, test: bool = False) -> pd.DataFrame:
     """A row per fit, with the columns `deviance`, `edf`, `aic`, `delta_aic`, `bic` and `llf`.
 
     `edf` counts every parameter: the linear ones, the curves' and an estimated alpha, but not the
@@ -36,6 +50,10 @@ def compare(*fits: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
         row labels, responses and weights, in any order.
     names
         The table's index. By default, the formulas.
+    test
+        Add `statistic`, `df` and `pvalue`, which test each fit against the one before it. One of
+        the two must be a special case of the other. The statistic is the fall in deviance over
+        the larger fit's scale. With smooth terms the test is approximate.
     """
     if not fits:
         raise ValueError("compare needs fitted models, as in compare(first, second).")
@@ -66,7 +84,47 @@ def compare(*fits: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
         "bic": np.log(nobs) * edf - 2 * llf,
         "llf": llf,
     }
-    return pd.DataFrame(columns, index=pd.Index(names, name="model"))
+    table = pd.DataFrame(columns, index=pd.Index(names, name="model"))
+    if test:
+        tests = [_nested_test(*pair) for pair in pairwise(read)]
+        table[["statistic", "df", "pvalue"]] = np.array([(np.nan,) * 3, *tests])
+    return table
+
+
+def _nested_test(one: _Entry, other: _Entry) -> tuple[float, float, float]:
+    """The analysis of deviance: χ², or F if the larger fit estimates its scale."""
+    both = f"{one.formula!r} and {other.formula!r}"
+    if one.likelihood != other.likelihood:
+        raise ValueError(
+            f"{both} differ in family, link or alpha, so neither is a special case of the other. "
+            "Compare their AIC, or fit both with one family."
+        )
+    if {one.cov_type, other.cov_type} != {"nonrobust"}:
+        raise ValueError(
+            "A test of deviances ignores a robust cov_type. Use the larger fit's wald_test_terms."
+        )
+    small, large = sorted([one, other], key=lambda fit: fit.test_df)
+    if small.columns is not None and large.columns is not None:
+        if not (small.columns <= large.columns or large.columns <= small.columns):
+            raise ValueError(
+                f"{both} are not nested: each uses a column that the other lacks. Compare AICs."
+            )
+        if large.columns < small.columns:  # the added term has left the other curves smoother
+            small, large = large, small
+    statistic, df = (small.deviance - large.deviance) / large.scale, large.test_df - small.test_df
+    if abs(df) < 1e-9:
+        return statistic, 0.0, np.nan
+    # Less than one degree of freedom would make any small change of smoothing look significant.
+    df, fall = max(df, 1.0), max(statistic, 0.0)
+    if np.isfinite(large.scale_df):
+        return statistic, df, special.fdtrc(df, large.scale_df, fall / df)
+    return statistic, df, special.chdtrc(df, fall)
+
+
+def _likelihood(family: Any) -> tuple[Any, ...]:
+    link = family.link
+    parameters = [getattr(family, name, None) for name in ("alpha", "var_power")]
+    return type(family), link_name(link) or type(link), getattr(link, "power", None), *parameters
 
 
 def _difference(one: _Entry, other: _Entry) -> str | None:
@@ -92,6 +150,12 @@ def _read_own(fit: SBGAMResults) -> _Entry:
         fit.deviance,
         fit._parameter_count,
         fit.llf,
+        fit.scale,
+        fit.df_resid if fit._estimates_scale else np.inf,
+        len(fit.params) + float((_DF_SLOPE * fit.edf + _DF_SHIFT).sum()),
+        frozenset(regressor.name for regressor in regressors(fit._spec)),
+        _likelihood(fit.family),
+        fit.cov_type,
     )
 
 
@@ -119,9 +183,10 @@ def _read_glm(fit: Any) -> _Entry:
     nobs, edf, scale = float(freq_weights.sum()), float(fit.df_model) + 1, float(fit.scale)
     with np.errstate(all="ignore"):
         deviance = float((var_weights * freq_weights) @ model.unit_deviance(mu, y))
+        estimated = np.isclose(scale * fit.df_resid, [fit.pearson_chi2, deviance], atol=0).any()
         if model.quadratic:
             scale = deviance / nobs
-        elif np.isclose(scale * fit.df_resid, [fit.pearson_chi2, deviance], atol=0).any():
+        elif estimated:
             scale *= fit.df_resid / (nobs - edf)  # statsmodels counts rows of zero weight
         llf = float(np.sum(freq_weights * model.log_density(mu, y, var_weights, scale)))
     return _Entry(
@@ -132,4 +197,10 @@ def _read_glm(fit: Any) -> _Entry:
         deviance,
         edf,
         llf,
+        float(fit.scale) * (fit.df_resid / (nobs - edf) if estimated else 1.0),
+        nobs - edf if estimated else np.inf,
+        edf,
+        None,
+        _likelihood(fit.family),
+        fit.cov_type,
     )

@@ -1,5 +1,6 @@
 """The difference between two levels of a `by` factor, as curves and linear coefficients."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -20,14 +21,17 @@ def contrast(
     interaction is refused, since the other variable has no such natural value.
     """
     curves = _curves_by_level(spec, term)
-    factor = spec.variables[str(spec.sources[curves[0]].by)]
+    key = str(spec.sources[curves[0]].by)
+    factor = spec.variables[key]
     one, other = _position(factor, first), _position(factor, second)
     if one == other:
         raise ValueError(f"Both levels are {first!r}. Choose two of {listing(factor.levels)}.")
     # Beside a plain s(x), the reference level has no curve of its own.
     sign_of: dict[int | None, float] = {one: 1.0, other: -1.0}
     signs = {j: sign_of[level] for j in curves if (level := spec.sources[j].level) in sign_of}
-    return signs, _main_effect(spec, factor, factor.levels[one], factor.levels[other])
+    _refuse_interactions(spec, key)
+    rows = level_rows(spec, key)
+    return signs, rows[one] - rows[other]
 
 
 def _curves_by_level(spec: Specification, term: str) -> list[int]:
@@ -64,22 +68,31 @@ def _position(factor: Variable, level: Any) -> int:
     )
 
 
-def _main_effect(spec: Specification, factor: Variable, first: Any, second: Any) -> np.ndarray:
-    """The linear columns at `first` less those at `second`, however the factor is coded there."""
-    code = canonical(factor.expression.code)
-    spellings = {k for k, v in spec.variables.items() if canonical(v.expression.code) == code}
-    values = {}
+def _spellings(spec: Specification, key: str) -> set[str]:
+    """The keys of the variables that are this one, with or without C()."""
+    code = canonical(spec.variables[key].expression.code)
+    return {k for k, v in spec.variables.items() if canonical(v.expression.code) == code}
+
+
+def _refuse_interactions(spec: Specification, key: str) -> None:
     for block in spec.layout.blocks:
-        if len(block.keys) > 1 and spellings.intersection(block.keys):
+        if len(block.keys) > 1 and _spellings(spec, key).intersection(block.keys):
             raise ValueError(
-                f"The difference between levels of {factor.name} also depends on the interaction "
-                f"{':'.join(block.keys)}. Subtract predictions at chosen values of its variables."
+                f"The difference between levels of {spec.variables[key].name} also depends on the "
+                f"interaction {':'.join(block.keys)}. Subtract predictions at chosen values of its "
+                "variables."
             )
-        for key in block.keys:
-            levels = spec.variables[key].levels
-            if key in spellings and levels:
-                values[key] = np.array([levels.index(first), levels.index(second)])
-            else:
-                values[key] = np.zeros((2, spec.variables[key].width), dtype=int).squeeze()
-    rows = spec.layout.build(values, 2)
-    return rows[0] - rows[1]
+
+
+def level_rows(spec: Specification, key: str) -> np.ndarray:
+    """A factor's main effect: for each level, a row of the linear columns, however it is coded."""
+    levels, spellings = spec.variables[key].levels, _spellings(spec, key)
+    rows, start = np.zeros((len(levels), len(spec.linear_names))), 0
+    for block in spec.layout.blocks:
+        pairs = list(zip(block.keys, block.contrasts, strict=True))
+        width = math.prod(spec.variables[k].width if c is None else c.shape[1] for k, c in pairs)
+        if len(pairs) == 1 and block.keys[0] in spellings and block.contrasts[0] is not None:
+            own = spec.variables[block.keys[0]].levels
+            rows[:, start : start + width] = block.contrasts[0][list(map(own.index, levels))]
+        start += width
+    return rows

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from sbgam.formula import SmoothTerm
+from sbgam.formula import Covariates, SmoothTerm
 from sbgam.inference.analysis import Analysis
 from sbgam.inference.bands import BandOptions, band
-from sbgam.inference.layout import Piece, Target
+from sbgam.inference.layout import Layout, Piece, Target
 from sbgam.smoothing.grid import Grid
 
 RULES = {
@@ -35,7 +35,7 @@ def find_outside(
         raise ValueError(f"extrapolate must be one of {', '.join(map(repr, RULES))}, not {rule!r}.")
     outside, described = np.zeros(rows, dtype=bool), []
     for term, grid, x, by in cases:
-        beyond = grid.outside(x) if by is None else grid.outside(x) & (by != 0)
+        beyond = _beyond(grid, x, by)
         if beyond.any():
             outside |= beyond
             low, high, example = map(_show, term.axis.decode([*grid.points[[0, -1]], x[beyond][0]]))
@@ -47,12 +47,24 @@ def find_outside(
         warnings.warn(
             f"{message} There the curve is {RULES[rule]} (extrapolate={rule!r}).",
             ValueWarning,
-            stacklevel=_callers_level(),
+            stacklevel=callers_level(),
         )
     return outside & (rule == "nan")
 
 
-def _callers_level() -> int:
+def rows_outside(layout: Layout, covariates: Covariates) -> np.ndarray:
+    """Which rows lie outside the range of a curve that applies to them."""
+    outside = np.zeros(len(covariates), dtype=bool)
+    for case in zip(layout.grids, covariates.x, covariates.by, strict=True):
+        outside |= _beyond(*case)
+    return outside
+
+
+def _beyond(grid: Grid, x: np.ndarray, by: np.ndarray | None) -> np.ndarray:
+    return grid.outside(x) if by is None else grid.outside(x) & (by != 0)
+
+
+def callers_level() -> int:
     """The `stacklevel` of the user's own line, which each public method reaches differently."""
     frame, level = inspect.currentframe(), 0
     while frame is not None and frame.f_globals.get("__name__", "").startswith("sbgam."):
@@ -117,6 +129,9 @@ def curve_table(
 
     values = np.full((4, len(points)), np.nan)
     values[:, known] = band(analysis, target(points[known]), options, target(shared))
+    # A slope that is held at zero outside the range is the one value that has no variance.
+    held = np.any([layout.grids[j].outside(points) for j in signs], axis=0) & (deriv > 0)
+    values[1, ~(values[1] > 0) & ~held] = np.nan
     columns = dict(zip(("estimate", "se", "ci_lower", "ci_upper"), values, strict=True))
     table = pd.DataFrame({"x": term.axis.decode(points), **columns})
     return table.set_axis(x.index) if isinstance(x, pd.Series) else table

@@ -1,132 +1,108 @@
-"""Predictions, with one row out for each row in."""
+"""`predict` and `get_prediction`, with intervals for the mean and for a new response."""
 
-from dataclasses import dataclass, replace
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from sbgam.families.quasilikelihood import Quasilikelihood
-from sbgam.formula import Covariates, NewData, Specification
-from sbgam.inference.analysis import Analysis
-from sbgam.inference.bands import BandOptions, band
-from sbgam.inference.layout import Layout, Piece, Target
-from sbgam.passes.rows import CHUNK_ROWS
-from sbgam.results.curves import find_outside
-
-KINDS = ("mean", "linear", "terms")
-
-
-@dataclass(frozen=True)
-class PointPredictor:
-    """All that point predictions need, small enough to send to a Dask worker."""
-
-    spec: Specification
-    model: Quasilikelihood
-    layout: Layout
-    vector: np.ndarray
-    extrapolate: str
-
-    def within_range(self, new: NewData) -> NewData:
-        """`new`, with the rows that the extrapolation rule blanks marked as incomplete."""
-        covariates = new.covariates
-        cases = list(
-            zip(self.spec.smooths, self.layout.grids, covariates.x, covariates.by, strict=True)
-        )
-        blank = find_outside(cases, self.extrapolate, len(covariates))
-        if not blank.any():
-            return new
-        complete = new.complete.copy()
-        complete[complete] = ~blank
-        return NewData(covariates[~blank], complete, new.index)
-
-    def linear(self, covariates: Covariates) -> np.ndarray:
-        extend, u = self.extrapolate == "linear", np.empty(len(covariates))
-        for first in range(0, len(u), CHUNK_ROWS):
-            rows = slice(first, first + CHUNK_ROWS)
-            u[rows] = self.layout.predictor(self.vector, covariates[rows], extend)
-        return u
-
-    def mean(self, u: np.ndarray) -> np.ndarray:
-        """The inverse link, and NaN where the predictor has left its domain."""
-        with np.errstate(all="ignore"):
-            mu = self.model.mean(u)
-            return np.where(self.model.in_domain(u), mu, np.nan)
-
-    def terms(self, covariates: Covariates) -> dict[str, np.ndarray]:
-        owners, beta = np.array(self.spec.linear_terms), self.vector[self.layout.linear]
-        shares = {
-            name: covariates.linear[:, owners == name] @ beta[owners == name]
-            for name in dict.fromkeys(self.spec.linear_terms)
-        }
-        curves = self.layout.curves(self.vector, covariates, self.extrapolate == "linear")
-        shares.update(zip((term.label for term in self.spec.smooths), curves, strict=True))
-        return shares
-
-    def predict(self, new: NewData, which: str) -> pd.Series | pd.DataFrame:
-        if which == "terms":
-            return spread_out(self.terms(new.covariates), new)
-        u = self.linear(new.covariates)
-        return spread_out({"": u if which == "linear" else self.mean(u)}, new)[""].rename(None)
-
-    def predict_frame(
-        self, frame: pd.DataFrame, which: str, offset: Any, exposure: Any
-    ) -> pd.Series | pd.DataFrame:
-        new = self.spec.read_new(frame, offset=offset, exposure=exposure)
-        return self.predict(self.within_range(new), which)
-
-    def predict_lazily(self, frame: Any, which: str, offset: Any, exposure: Any) -> Any:
-        for role, value in (("offset", offset), ("exposure", exposure)):
-            if value is not None and not np.isscalar(value):
-                raise ValueError(f"With a Dask frame, {role} must be a column name or a number.")
-        meta = self.predict_frame(frame._meta, which, offset, exposure)
-        return frame.map_partitions(self.predict_frame, which, offset, exposure, meta=meta)
-
-
-def spread_out(columns: dict[str, np.ndarray], new: NewData) -> pd.DataFrame:
-    """A table with the index of the input, and NaN in its incomplete rows."""
-    if not new.complete.all():
-        full = np.full((len(columns), len(new.index)), np.nan)
-        full[:, new.complete] = list(columns.values())
-        columns = dict(zip(columns, full, strict=True))
-    return pd.DataFrame(columns, index=new.index, copy=False)
+from sbgam.columns.axis import Axis
+from sbgam.columns.table import Table
+from sbgam.families.distributions import response_distribution
+from sbgam.families.predictive import predictive_quantile
+from sbgam.formula import NewData, is_partitioned
+from sbgam.inference.bands import Band, BandOptions, band
+from sbgam.results.curves import callers_level
+from sbgam.results.predictor import (
+    KINDS,
+    PointPredictor,
+    mean_interval,
+    predictor_target,
+    spread_out,
+)
+from sbgam.results.statistics import GLMStatistics
 
 
 class Prediction:
     """Predicted means with their uncertainty, from `SBGAMResults.get_prediction`."""
 
     def __init__(
-        self, predictor: PointPredictor, analysis: Analysis, new: NewData, options: BandOptions
+        self,
+        results: GLMStatistics,
+        predictor: PointPredictor,
+        new: NewData,
+        options: BandOptions,
+        var_weights: np.ndarray | None,
     ) -> None:
+        self._results = results
         self._predictor = predictor
-        self._analysis = analysis
         self._new = new
         self._options = options
+        self._var_weights = var_weights  # of the complete rows
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def _band(self, options: BandOptions) -> Band:
+        """For the predictor, with its offset."""
+        predictor, covariates = self._predictor, self._new.covariates
+        target = predictor_target(predictor.layout, covariates, predictor.extrapolate == "linear")
+        u, se, lower, upper = band(self._results._analysis, target, options)
+        offset = 0.0 if covariates.offset is None else covariates.offset
+        return Band(u + offset, se, lower + offset, upper + offset)
+
+    def summary_frame(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
         """The columns `mean`, `mean_se`, `mean_ci_lower` and `mean_ci_upper`.
 
         The interval is made for the predictor and mapped through the link, so it stays inside the
         range of the mean. `mean_se` is by the delta method.
+
+        `obs` adds `obs_ci_lower` and `obs_ci_upper`, which hold a new response in each row with
+        probability 1 − alpha; a count with at least that. They are quantiles of the family's
+        distribution, averaged over the uncertainty of the mean.
         """
-        predictor, covariates = self._predictor, self._new.covariates
-        pieces = [
-            Piece(j, 0, x, 1.0 if by is None else 1.0 * by)
-            for j, (x, by) in enumerate(zip(covariates.x, covariates.by, strict=True))
-        ]
-        target = Target(
-            predictor.layout, pieces, covariates.linear, predictor.extrapolate == "linear"
-        )
-        u, se, lower, upper = band(self._analysis, target, replace(self._options, alpha=alpha))
-        offset = 0.0 if covariates.offset is None else covariates.offset
-        mean = predictor.mean(u + offset)
-        low, high = mean_interval(predictor.model, u + offset, lower + offset, upper + offset)
+        predictor, options = self._predictor, replace(self._options, alpha=alpha)
+        u, se, lower, upper = around = self._band(options)
+        mean = predictor.mean(u)
+        low, high = mean_interval(predictor.model, u, lower, upper)
         with np.errstate(all="ignore"):
-            mean_se = np.abs(predictor.model.mean_slope(u + offset)) * se
+            mean_se = np.abs(predictor.model.mean_slope(u)) * se
         columns = {"mean": mean, "mean_se": mean_se, "mean_ci_lower": low, "mean_ci_upper": high}
+        if obs:
+            if options.simultaneous:
+                around = self._band(replace(options, simultaneous=False))
+            columns["obs_ci_lower"], columns["obs_ci_upper"] = self._new_response(around, alpha)
         return spread_out(
             {k: np.where(np.isnan(mean), np.nan, v) for k, v in columns.items()}, self._new
         )
+
+    def _new_response(self, around: Band, alpha: float) -> list[np.ndarray]:
+        results, (u, _, lower, upper) = self._results, around
+        sample = results._sample
+        weights = np.ones(len(u)) if self._var_weights is None else self._var_weights
+        dispersion = results._dispersion(self._new)
+        law = response_distribution(results._quasilikelihood, dispersion, weights)
+        if law is None or (sample is not None and not law.allows(sample.y, sample.var_weights)):
+            raise ValueError(
+                f"This {type(results.family).__name__} model fixes the mean and the variance but "
+                "has no distribution, so it gives no interval for a new response. Counts need "
+                "whole numbers and a scale of one; if they are overdispersed, use the negative "
+                "binomial family with estimate_alpha=True."
+            )
+        weighted = results._spec.trials or (sample is not None and sample.var_weights is not None)
+        if weighted and self._var_weights is None:
+            warnings.warn(
+                "The fitted rows had trials or variance weights, but these intervals are for a "
+                "response of weight one. Pass var_weights= to get_prediction.",
+                ValueWarning,
+                stacklevel=callers_level(),
+            )
+        # Each side of the band gives a spread of its own, which keeps its allowance for bias.
+        spreads = np.array([u - lower, upper - u]) / -special.ndtri(alpha / 2)
+        # An estimated scale moves the quantiles out as Student's t does the normal's.
+        df = results.df_resid if results._estimates_scale and not law.discrete else np.inf
+        score = -float(special.stdtrit(df, alpha / 2) if df < np.inf else special.ndtri(alpha / 2))
+        return [predictive_quantile(law, u, spreads, side * score) for side in (-1, 1)]
 
     @property
     def predicted_mean(self) -> pd.Series:
@@ -136,18 +112,95 @@ class Prediction:
     def se_mean(self) -> pd.Series:
         return self.summary_frame()["mean_se"]
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        return self.summary_frame(alpha)[["mean_ci_lower", "mean_ci_upper"]]
+    def conf_int(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
+        """The interval for the mean; with `obs`, that for a new response."""
+        return self.summary_frame(alpha, obs=obs).iloc[:, -2:]
 
 
-def mean_interval(
-    model: Quasilikelihood, u: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """An interval around u as one for the mean. An end past the link's domain becomes the limit."""
-    floor, ceiling = model.mean_range
-    down, up = (lower, upper) if model.direction > 0 else (upper, lower)
-    with np.errstate(all="ignore"):
-        mean, low, high = model.mean(u), model.mean(down), model.mean(up)
-        low = np.where(model.in_domain(down) & (low <= mean), low, floor)
-        high = np.where(model.in_domain(up) & (high >= mean), high, ceiling)
-    return np.where(np.isnan(down), np.nan, low), np.where(np.isnan(up), np.nan, high)
+class PredictionMethods(GLMStatistics):
+    def _new_rows(self, exog: Any, offset: Any, exposure: Any, extrapolate: str) -> NewData:
+        if exog is not None:
+            new = self._spec.read_new(exog, offset=offset, exposure=exposure)
+        elif offset is not None or exposure is not None:
+            raise ValueError("offset and exposure apply to new data. Pass the data as well.")
+        else:
+            new = self._training_rows()[1]
+        return self._predictor(extrapolate).within_range(new)
+
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        which: str = "mean",
+        offset: Any = None,
+        exposure: Any = None,
+        extrapolate: str = "constant",
+    ) -> Any:
+        """Predict, with one row out per row in and the same index. Incomplete rows give NaN.
+
+        Parameters
+        ----------
+        exog
+            New data; by default, the rows that were fitted. A Dask frame gives a lazy result.
+        which
+            "mean" or "linear" give a Series. "terms" gives a DataFrame with a column per term,
+            which add up to the linear predictor less the offset.
+        offset, exposure
+            Needed if the model's own did not come from a column that the new data have.
+        extrapolate
+            Outside a curve's fitted range: "constant", "linear", "nan" or "raise". The first
+            three give one warning.
+        """
+        if which not in KINDS:
+            raise ValueError(f"which must be one of {', '.join(map(repr, KINDS))}, not {which!r}.")
+        if exog is None and self._training is not None:
+            exog = self._training.frame
+        predictor = self._predictor(extrapolate)
+        if is_partitioned(exog):
+            return predictor.predict_lazily(exog, which, offset, exposure)
+        return predictor.predict(self._new_rows(exog, offset, exposure, extrapolate), which)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        extrapolate: str = "constant",
+        band: str = "bias-aware",
+        simultaneous: bool = False,
+        n_boot: int = 400,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        var_weights: Any = None,
+    ) -> Prediction:
+        """Predicted means with confidence intervals: call ``summary_frame()`` on the result.
+
+        Arguments are as in `predict` and `component`. A simultaneous band covers all the rows.
+        `var_weights` are the new responses' variance weights or binomial trials, for ``obs=True``:
+        a number, an array or a column name.
+        """
+        options = BandOptions(band, 0.05, simultaneous, n_boot, seed, n_jobs)
+        if is_partitioned(exog):
+            raise ValueError("get_prediction needs rows in memory. Call .compute() on the frame.")
+        new = self._new_rows(exog, offset, exposure, extrapolate)
+        weights = self._new_weights(exog, var_weights, new)
+        return Prediction(self, self._predictor(extrapolate), new, options, weights)
+
+    def _new_weights(self, exog: Any, var_weights: Any, new: NewData) -> np.ndarray | None:
+        """The variance weight of each complete row, if it is known."""
+        training = self._training
+        if exog is None and var_weights is None:
+            own = self._training_rows()[0].var_weights
+            return None if own is None else own[new.complete]
+        if var_weights is None:
+            return None
+        table = training.table if exog is None and training is not None else None
+        if isinstance(var_weights, str):
+            values = (table or Table.of(exog)).column(var_weights)
+        else:
+            values = (table or Table(None, {}, new.index)).align(var_weights, "var_weights")
+        weights = Axis().encode(values, "var_weights")[new.complete]
+        if not (np.isfinite(weights) & (weights > 0)).all():
+            raise ValueError("var_weights must be positive and finite in every row.")
+        return weights

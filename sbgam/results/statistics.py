@@ -5,12 +5,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import stats
 
 from sbgam.fitting.record import Fit
 from sbgam.formula import NewData, Sample
 from sbgam.inference.bands import check_alpha
-from sbgam.results.prediction import PointPredictor
+from sbgam.inference.layout import Target
+from sbgam.results.predictor import PointPredictor
+
+
+def standard_errors(variances: np.ndarray) -> np.ndarray:
+    """The square roots, with NaN for any variance that is not positive."""
+    return np.sqrt(np.where(variances > 0, variances, np.nan))
+
+
+def reference_distribution(df: float) -> Any:
+    """Student's t, or the normal distribution if `df` is infinite."""
+    return stats.t(df) if np.isfinite(df) else stats.norm
 
 
 class GLMStatistics:
@@ -63,8 +74,17 @@ class GLMStatistics:
 
     @property
     def bse(self) -> pd.Series:
-        variances = np.diag(self._analysis.covariance)[self._analysis.layout.linear]
-        return self._by_name(np.sqrt(np.maximum(variances, 0)))
+        return self._by_name(standard_errors(np.diag(self.cov_params())))
+
+    @property
+    def _inference_df(self) -> float:
+        """The degrees of freedom of t and F statistics; infinite if they are z and χ²."""
+        return np.inf
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals for `params` use Student's t rather than the normal."""
+        return bool(np.isfinite(self._inference_df))
 
     @property
     def tvalues(self) -> pd.Series:
@@ -72,12 +92,14 @@ class GLMStatistics:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, from the normal distribution, as in a GLM."""
-        return self._by_name(2 * special.ndtr(-np.abs(self.tvalues.to_numpy())))
+        """Two-sided, from the normal distribution as in a GLM, unless `use_t`."""
+        law = reference_distribution(self._inference_df)
+        return self._by_name(2 * law.sf(np.abs(self.tvalues.to_numpy())))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         check_alpha(alpha)
-        radius, params = -special.ndtri(alpha / 2) * self.bse, self.params
+        radius = reference_distribution(self._inference_df).isf(alpha / 2) * self.bse
+        params = self.params
         return pd.DataFrame({0: params - radius, 1: params + radius})
 
     @property
@@ -99,6 +121,15 @@ class GLMStatistics:
         return self._analysis.scale
 
     @property
+    def _estimates_scale(self) -> bool:
+        totals = [self.pearson_chi2, self.deviance]
+        return bool(np.isclose(self.scale * self.df_resid, totals, rtol=1e-9, atol=0).any())
+
+    def _dispersion(self, rows: NewData) -> np.ndarray:
+        """The dispersion in each complete row, before its variance weight divides it."""
+        return np.full(len(rows.covariates), self.scale)
+
+    @property
     def deviance(self) -> float:
         return float(self._analysis.goodness.deviance)
 
@@ -116,6 +147,30 @@ class GLMStatistics:
         return self._analysis.llf
 
     @property
+    def llnull(self) -> float:
+        """The log-likelihood of the constant model, at this fit's `scale` as in statsmodels.
+
+        At one scale, two log-likelihoods differ by half the difference of the scaled deviances.
+        """
+        model, llf = self._quasilikelihood, self.llf
+        scale = np.float64(1.0 if model.known_scale else self.scale)
+        with np.errstate(all="ignore"):
+            if model.quadratic:  # `llf` is at the maximum likelihood scale instead
+                nobs = self._analysis.nobs
+                ratio = self.deviance / nobs / scale
+                llf += nobs / 2 * (1 - ratio + np.log(ratio))
+            return float(llf - (self.null_deviance - self.deviance) / (2 * scale))
+
+    def pseudo_rsquared(self, kind: str = "cs") -> float:
+        """Cox and Snell's ("cs"), which counts frequency weights, or McFadden's ("mcf")."""
+        name = str(kind).lower()
+        if name.startswith("mcf"):
+            return 1 - self.llf / self.llnull
+        if name.startswith("cox") or name in ("cs", "lr"):
+            return float(-np.expm1(2 * (self.llnull - self.llf) / self._analysis.nobs))
+        raise ValueError(f"kind must be 'cs' (Cox and Snell) or 'mcf' (McFadden), not {kind!r}.")
+
+    @property
     def _parameter_count(self) -> float:
         return self._analysis.nobs - self.df_resid + self._record.estimated_alpha
 
@@ -126,6 +181,19 @@ class GLMStatistics:
     @property
     def bic(self) -> float:
         return -2 * self.llf + float(np.log(self._analysis.nobs)) * self._parameter_count
+
+    @property
+    def bic_llf(self) -> float:
+        """The same as `bic`."""
+        return self.bic
+
+    def _standard_error(self, target: Target) -> np.ndarray:
+        return standard_errors(target.standard_error(self._analysis.covariance) ** 2)
+
+    @property
+    def _sample(self) -> Sample | None:
+        """The fitted rows, if they are in memory."""
+        return None if self._training is None else self._training.sample
 
     def _predictor(self, extrapolate: str = "constant") -> PointPredictor:
         analysis = self._analysis

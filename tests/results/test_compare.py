@@ -120,3 +120,27 @@ def test_bad_arguments(data):
             sbgam.compare(wrong)
     with pytest.raises(ValueError, match="list of 1 names"):
         sbgam.compare(model.fit(), names=["a", "b"])
+
+
+def test_nested_glms_get_the_classical_tests(data):
+    small, large = (smf.ols(f, data).fit() for f in ("y ~ x", "y ~ x + C(w)"))
+    fits = sbgam.gam("y ~ x", data).fit(), smf.glm("y ~ x + C(w)", data).fit()
+    f, pvalue, df = large.compare_f_test(small)
+    for order in fits, fits[::-1]:
+        table = sbgam.compare(*order, test=True)[["statistic", "df", "pvalue"]]
+        assert_allclose(table, [[np.nan] * 3, [f * df, df, pvalue]])
+    fits = [sbgam.gam(f, data, family=F.Poisson()).fit() for f in ("count ~ 1", "count ~ w")]
+    expected = stats.chi2.sf(2 * (fits[1].llf - fits[0].llf), 1)
+    assert sbgam.compare(*fits, test=True).pvalue.iloc[1] == pytest.approx(expected)
+
+
+def test_a_curve_is_tested_against_a_line_and_unlike_fits_are_refused(data):
+    line, curve = (sbgam.gam(f, data) for f in ("y ~ x", "y ~ s(x)"))
+    assert sbgam.compare(line.fit(), curve.fit(), test=True).pvalue.iloc[1] < 1e-6
+    for other, message in [
+        (sbgam.gam("y ~ n", data).fit(), "not nested"),
+        (sbgam.gam("y ~ x", data, family=F.Gamma(F.links.Log())).fit(), "differ in family"),
+        (line.fit(cov_type="HC0"), "robust"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            sbgam.compare(other, curve.fit(), test=True)

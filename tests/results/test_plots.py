@@ -143,7 +143,9 @@ def test_levels_share_a_panel_and_their_names_stay_text(data):
     assert [text.get_text() for text in ax.get_legend().get_texts()] == NAMES
     assert ax.get_xlabel() == "$a^$"
     for position, level in enumerate(NAMES):
-        assert_shows(ax, results.component(position), position)
+        shift = results.params.get(f"g[T.{level}]", 0)
+        line = drawn(ax, "estimate")[position].get_ydata()
+        assert_allclose(line, results.component(position).estimate + shift)
         assert np.isin(rug(ax, position), data.x[data.g == level]).all()
     figure.savefig(io.BytesIO())  # these names are not valid mathtext, so it would raise
     ax.legend()
@@ -159,6 +161,7 @@ def test_many_levels_get_panels_on_equal_axes(data):
     assert len(drawn(results.plot_partial("x").axes[0], "estimate")) == 5
 
 
+@pytest.mark.filterwarnings("ignore:.*outside the range")
 def test_coefficients_and_differences_are_labelled_and_never_means(data):
     formula = "y ~ s(x, span=0.5) + s(x, by=k, span=0.5) + k + s(w, by=z, span=0.5)"
     results = sbgam.gam(formula, data).fit()
@@ -166,7 +169,8 @@ def test_coefficients_and_differences_are_labelled_and_never_means(data):
     assert common.get_ylabel() == "mean y"
     assert differences.get_ylabel() == "s(x):k, difference from a"
     assert coefficient.get_ylabel() == "coefficient of z"
-    assert_shows(differences, results.component("s(x):k[b]"))
+    x = results.component("s(x):k[b]").x
+    assert_shows(differences, results.difference("x", "b", "a", x))
     assert_shows(coefficient, results.component("s(w):z"))
 
 
@@ -291,6 +295,54 @@ def test_bad_options_are_named_and_leave_no_figure(fit, options, message):
 def test_a_model_without_smooths_has_no_curves_to_plot(data):
     with pytest.raises(ValueError, match="no smooth terms"):
         sbgam.gam("y ~ x", data).fit().plot()
+
+
+def test_all_adds_factors_and_linear_terms(data, tmp_path):
+    results = sbgam.gam("y ~ s(x, span=0.3) + g + z + bs(v, df=4) + z:w", data).fit()
+    figure = results.plot(terms="all", residuals=True)
+    figure.savefig(io.BytesIO())
+    _, factor, line, basis, product = figure.axes
+    rows = [f"g[T.{level}]" for level in NAMES[1:]]
+    assert [text.get_text() for text in factor.get_xticklabels()] == NAMES
+    assert_allclose(drawn(factor, "estimate")[0].get_ydata(), [0, *results.params[rows]])
+    bars = np.array(drawn(factor, "band")[0].get_segments())[1:, :, 1]
+    assert_allclose(bars, results.conf_int().loc[rows])
+    x, y = drawn(line, "estimate")[0].get_data()
+    assert_allclose(y, results.params.z * (x - data.z.mean()))
+    share = results.predict(which="terms")["bs(v, df=4)"].set_axis(data.v)
+    x, y = drawn(basis, "estimate")[0].get_data()
+    assert_allclose(y, share[x] - share.mean())
+    assert_allclose(drawn(product, "estimate")[0].get_ydata(), results.params["z:w"])
+    results.save(tmp_path / "fit")
+    assert len(sbgam.load(tmp_path / "fit").plot(terms="all").axes) == 5
+
+
+def test_a_factor_alone_shows_its_group_means(data):
+    results = sbgam.gam("I(y > 1) ~ C(k, Sum)", data, family=sm.families.Binomial()).fit()
+    (ax,) = results.plot(terms="all", which="mean").axes
+    means = (data.y > 1).groupby(data.k).mean()
+    assert_allclose(drawn(ax, "estimate")[0].get_ydata(), means, rtol=1e-5)
+
+
+def test_a_straight_line_keeps_a_straight_axis(data):
+    results = sbgam.gam("y ~ s(u, span=1e6)", data.assign(u=np.exp(2.5 * data.z))).fit()
+    assert results.plot().axes[0].get_xscale() == "linear"
+
+
+def test_the_figure_names_its_band(fit):
+    assert fit.plot().get_supxlabel() == "95% pointwise confidence band (bias-aware)"
+    assert not fit.plot(band=None).get_supxlabel()
+    (note,) = fit.plot_partial("x", alpha=0.1, simultaneous=True).axes[0].texts
+    assert note.get_text().startswith("90% simultaneous")
+
+
+@pytest.mark.parametrize(("style", "paper"), [("default", 1), ("dark_background", 0)])
+def test_marks_contrast_with_the_background(fit, style, paper):
+    with pyplot.style.context(style):
+        ax, checks = fit.plot(residuals=True).axes[0], fit.plot_diagnostics().axes
+    points = [*drawn(ax, "residuals"), *drawn(checks[0], "residuals"), *drawn(checks[1], "rows")]
+    for colors in [drawn(ax, "rug")[0].get_colors(), *(p.get_facecolors() for p in points)]:
+        assert np.abs(colors[:, :3] - paper).min() > 0.8
 
 
 def test_pyplot_is_imported_late_and_a_notebook_shows_each_figure_once():

@@ -164,6 +164,43 @@ def test_notes_report_added_terms_and_concurvity(data, awkward):
     assert "Concurvity is above 0.8 for s(x)" in flowing(summary)
 
 
+def test_factors_get_a_joint_test_and_curves_the_df_of_theirs(fit, awkward):
+    joint = awkward.tables[3]
+    assert list(joint.index) == ["g"] and joint.df.g == len(LEVELS) - 1
+    assert fit.summary().tables[2]["test df"].tolist() == [
+        fit.test_significance(t).df for t in "xv"
+    ]
+    assert float(line(fit.summary(), "s(x)")[-3]) == fit.test_significance("x").df
+
+
+def test_overdispersed_counts_get_a_note(data):
+    rng = np.random.default_rng(0)
+    frame = data.assign(
+        even=rng.poisson(4, 400),
+        wide=rng.negative_binomial(2, 1 / 3, 400),
+        hits=rng.binomial(20, rng.beta(2, 2, 400)),
+    )
+
+    def noted(formula, family, **options):
+        return "overdispersed" in flowing(
+            sbgam.gam(formula, frame, family=family).fit(**options).summary()
+        )
+
+    assert noted("wide ~ x", sm.families.Poisson())
+    assert noted("hits + I(20 - hits) ~ x", sm.families.Binomial())
+    assert not noted("wide ~ x", sm.families.Poisson(), scale="X2")
+    assert not noted("even ~ x", sm.families.Poisson())
+    assert not noted("I(hits > 9) ~ x", sm.families.Binomial())
+
+
+def test_a_variance_that_is_not_positive_is_not_a_number(data, monkeypatch):
+    results = sbgam.gam("y ~ x", data).fit()
+    broken = -results.cov_params()
+    monkeypatch.setattr(results, "cov_params", lambda: broken)
+    assert line(results.summary(), "x ")[1:] == ["nan"] * 5
+    assert np.isnan([results.t_test("x").pvalue, results.wald_test("x").pvalue]).all()
+
+
 def test_alpha_is_checked(fit):
     with pytest.raises(ValueError, match="alpha must lie between 0 and 1"):
         fit.summary(alpha=95)

@@ -1,7 +1,7 @@
 """Four panels that check a fit's distribution, its link and its variance function."""
 
 import numbers
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,21 +10,18 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from sbgam.formula import Sample
-from sbgam.results.plots.figures import GUIDE, label, new_figure
+from sbgam.results.components import ComponentMethods
+from sbgam.results.plots.figures import GUIDE, ink, label, new_figure, opacity
 from sbgam.results.plots.panels import response_name, row_weights, rows_for
 from sbgam.results.plots.residuals import Residuals, diagnostic_residuals
-
-if TYPE_CHECKING:
-    from sbgam.results.results import SBGAMResults
 
 _POINTS = 3000  # beyond this, rows are counted in cells
 _QQ_POINTS = 1000
 _REPEATED_ROWS = 1_000_000
 _MEAN_ROOT = 2**0.25 * special.gamma(0.75) / np.sqrt(np.pi)  # E √|Z| for a standard normal Z
-_SHADES = LinearSegmentedColormap.from_list("counts", ["0.78", "0.15"])
 
 
-def plot_diagnostics(results: "SBGAMResults", seed: int) -> Figure:
+def plot_diagnostics(results: ComponentMethods, seed: int) -> Figure:
     sample = rows_for(results, "plot_diagnostics()", "Fit a pandas frame of the rows, or of some.")
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise ValueError(f"seed must be an integer of zero or more, not {seed!r}.")
@@ -37,10 +34,11 @@ def plot_diagnostics(results: "SBGAMResults", seed: int) -> Figure:
     u, y = predictor.linear(sample.covariates)[rows], sample.y[rows]
     mu = predictor.mean(u)
     weights = np.ones(len(y)) if sample.var_weights is None else sample.var_weights[rows]
-    residuals = diagnostic_residuals(results._quasilikelihood, y, mu, weights, results.scale, seed)
+    dispersion = results._dispersion(results._training_rows()[1])[rows]
+    residuals = diagnostic_residuals(results._quasilikelihood, y, mu, weights, dispersion, seed)
     r, name = residuals.values, residuals.name
     if not residuals.normal:  # deviance residuals are nearer normal, but their mean is not zero
-        r = results.resid_pearson.to_numpy()[rows] / np.sqrt(results.scale)
+        r = results.resid_pearson.to_numpy()[rows] / np.sqrt(dispersion)
         name = "scaled Pearson residual"
     known = np.isfinite(residuals.values) & np.isfinite(r)
     u, y, mu, weights, r = (values[known] for values in (u, y, mu, weights, r))
@@ -61,7 +59,7 @@ def plot_diagnostics(results: "SBGAMResults", seed: int) -> Figure:
     return figure
 
 
-def _observed_name(results: "SBGAMResults") -> str:
+def _observed_name(results: ComponentMethods) -> str:
     success, name = results._spec.success, response_name(results)
     return name if success is None else f"{name} = {success}"
 
@@ -88,10 +86,14 @@ def _draw_qq(ax: Axes, residuals: Residuals) -> None:
     expected = special.ndtri((ranks - 0.5) / n)
     if residuals.normal:  # the i-th of n uniform values has a beta distribution
         ends = special.ndtri(special.betaincinv(ranks, n + 1 - ranks, [[0.025], [0.975]]))
-        ax.fill_between(expected, *ends, color="C0", alpha=0.22, linewidth=0, gid="envelope")
+        ax.fill_between(
+            expected, *ends, color="C0", alpha=opacity(0.22), linewidth=0, gid="envelope"
+        )
+        note = "shaded: 95% pointwise envelope"
+        ax.text(0.98, 0.02, note, transform=ax.transAxes, ha="right", va="bottom", size="x-small")
     ax.plot(expected[[0, -1]], expected[[0, -1]], **GUIDE)
     values = np.sort(residuals.values)[ranks - 1]
-    ax.scatter(expected, values, s=7, color="0.15", linewidths=0, zorder=2, gid="residuals")
+    ax.scatter(expected, values, s=7, color=ink(), linewidths=0, zorder=2, gid="residuals")
     title = "Normal QQ" if residuals.normal else "Normal QQ (a rough guide only)"
     label(ax, "normal quantile", residuals.name, title)
 
@@ -106,8 +108,8 @@ def _draw_cloud(
     """Every row, as a point or within a shaded cell, and the means of groups of equal size."""
     scale: Any = "log" if logarithmic else "linear"
     if len(x) <= _POINTS:
-        size, opacity = (10, 0.55) if len(x) < 400 else (5, 0.3)
-        ax.scatter(x, y, s=size, color="0.15", alpha=opacity, linewidths=0, gid="rows")
+        size, alpha = (10, 0.55) if len(x) < 400 else (5, 0.3)
+        ax.scatter(x, y, s=size, color=ink(), alpha=alpha, linewidths=0, gid="rows")
         ax.set(xscale=scale, yscale=scale)
     else:
         ax.hexbin(
@@ -118,7 +120,7 @@ def _draw_cloud(
             xscale=scale,
             yscale=scale,
             norm=LogNorm(),
-            cmap=_SHADES,
+            cmap=LinearSegmentedColormap.from_list("counts", [ink(0.22), ink()]),
             linewidths=0.3,
             gid="rows",
         )

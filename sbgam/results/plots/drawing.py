@@ -1,33 +1,35 @@
 """Drawing curves with their bands, rugs and partial residuals."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
+from sbgam.results.components import ComponentMethods
 from sbgam.results.plots import rugs
-from sbgam.results.plots.figures import GUIDE, label, legend, new_figure
-from sbgam.results.plots.panels import Curve, Panel, Panels, View
-
-if TYPE_CHECKING:
-    from sbgam.results.results import SBGAMResults
+from sbgam.results.plots.coefficients import Dots, linear_panels
+from sbgam.results.plots.figures import GUIDE, ink, label, legend, name_ticks, new_figure, opacity
+from sbgam.results.plots.panels import Panel, Panels, Trace, View
 
 _TOGETHER = 4  # the most levels whose bands can be told apart in one panel
 _DASHES = ("-", "--", "-.", ":")  # so that levels differ in black and white too
 
 
-def plot_terms(results: "SBGAMResults", terms: Any, view: View) -> Figure:
-    builder, chosen = Panels(results, view), _select(results, terms)
+def plot_terms(results: ComponentMethods, terms: Any, view: View) -> Figure:
+    spec, builder = results._spec, Panels(results, view)
+    everything = isinstance(terms, str) and terms == "all"
+    linear = linear_panels(results, view) if everything else []
+    chosen = [] if linear and not spec.smooths else _select(results, None if everything else terms)
     families = [
         [builder.panel(group, group)]
         if len(group) <= _TOGETHER
         else [builder.panel([j], group) for j in group]
         for group in builder.by_term(chosen)
     ]
-    figure, axes = new_figure(sum(map(len, families)))
+    figure, axes = new_figure(sum(map(len, families)) + len(linear))
     for family in families:
         own, axes = axes[: len(family)], axes[len(family) :]
         limits = _limits([curve for panel in family for curve in panel.curves])
@@ -35,10 +37,18 @@ def plot_terms(results: "SBGAMResults", terms: Any, view: View) -> Figure:
             if ax is not own[0]:
                 ax.sharex(own[0])
             _draw(ax, panel, limits)
+    for ax, part in zip(axes, linear, strict=True):
+        if isinstance(part, Dots):
+            _draw_dots(ax, part)
+        else:
+            _draw(ax, part, _limits(part.curves))
+    if view.caption:
+        caption = view.caption + ("; Wald for linear terms" if linear else "")
+        figure.supxlabel(caption, x=0.99, ha="right", fontsize="x-small")
     return figure
 
 
-def plot_term(results: "SBGAMResults", term: str | int, ax: Axes | None, view: View) -> Figure:
+def plot_term(results: ComponentMethods, term: str | int, ax: Axes | None, view: View) -> Figure:
     if ax is not None and not isinstance(ax, Axes):
         raise ValueError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
     builder = Panels(results, view)
@@ -49,15 +59,26 @@ def plot_term(results: "SBGAMResults", term: str | int, ax: Axes | None, view: V
     panel = builder.panel(group, group)
     ax = new_figure(1)[1][0] if ax is None else ax
     _draw(ax, panel, _limits(panel.curves))
+    if view.caption:  # under the axis' label, so that the panel's title stays free
+        place: dict[str, Any] = {"xycoords": ("axes fraction", ax.xaxis.label), "ha": "right"}
+        ax.annotate(
+            view.caption,
+            (1, 0),
+            (0, -3),
+            textcoords="offset points",
+            va="top",
+            size="x-small",
+            **place,
+        )
     return ax.figure.figure  # the whole figure, also for an axes in a subfigure
 
 
-def _select(results: "SBGAMResults", terms: Any) -> list[int]:
+def _select(results: ComponentMethods, terms: Any) -> list[int]:
     spec = results._spec
     if not spec.smooths:
         raise ValueError(
             f"The model {spec.formula!r} has no smooth terms to plot. Add one, such as s(x), or "
-            "use plot_diagnostics()."
+            "use plot(terms='all') for the linear terms."
         )
     if terms is None:
         return list(range(len(spec.smooths)))
@@ -67,7 +88,7 @@ def _select(results: "SBGAMResults", terms: Any) -> list[int]:
     return chosen
 
 
-def _limits(curves: list[Curve]) -> tuple[float, float]:
+def _limits(curves: list[Trace]) -> tuple[float, float]:
     """A vertical range that holds the curves, and as much else as leaves them readable.
 
     A band can explode where the data thin out, and a working residual where the mean is extreme.
@@ -112,15 +133,15 @@ def _draw(ax: Axes, panel: Panel, limits: tuple[float, float]) -> None:
         lines.append(line)
         color = line.get_color()
         if curve.band is not None:
-            _draw_band(ax, x, curve.band, limits, color, 0.15 if several else 0.22)
-        ink, row = color if several else "0.15", i if stacked else 0
+            _draw_band(ax, x, curve.band, limits, color, opacity(0.15 if several else 0.22))
+        shade, row = color if several else ink(), i if stacked else 0
         if curve.residuals is not None:
             at, values = curve.residuals
-            _draw_residuals(ax, abscissa.coordinates(at), values, limits, ink)
+            _draw_residuals(ax, abscissa.coordinates(at), values, limits, shade)
         if panel.rug and curve.rows is not None:
-            rugs.draw_rug(ax, abscissa, *curve.rows, row, ink)
+            rugs.draw_rug(ax, abscissa, *curve.rows, row, shade)
         elif panel.rug:
-            rugs.draw_strip(ax, abscissa, curve.knots, curve.shares, row, ink)
+            rugs.draw_strip(ax, abscissa, curve.knots, curve.shares, row, shade)
 
     below, above = panel.rug * rugs.HEIGHT * (len(lines) if stacked else 1), 0.0
     if several:
@@ -134,20 +155,33 @@ def _draw(ax: Axes, panel: Panel, limits: tuple[float, float]) -> None:
     label(ax, xlabel, panel.ylabel, f"{panel.factor} = {panel.curves[0].level}" if alone else "")
 
 
+def _draw_dots(ax: Axes, dots: Dots) -> None:
+    x = np.arange(len(dots.names))
+    if not dots.on_mean_scale:
+        ax.axhline(0, **GUIDE)
+    size = 5 if len(x) <= 20 else 2
+    (points,) = ax.plot(x, dots.estimate, "o", markersize=size, gid="estimate", zorder=3)
+    if dots.band is not None:
+        ax.vlines(x, *dots.band, color=points.get_color(), linewidth=size / 3.5, gid="band")
+    ax.set_xlim(-0.5, len(x) - 0.5)
+    name_ticks(ax, dots.names)
+    label(ax, dots.xlabel, dots.ylabel)
+
+
 def _draw_band(
     ax: Axes,
     x: np.ndarray,
     band: tuple[np.ndarray, np.ndarray],
     limits: tuple[float, float],
     color: Any,
-    opacity: float,
+    alpha: float,
 ) -> None:
     # An unbounded end has to be finite to be drawn, so it is put far outside the panel.
     far = 1e3 * (limits[1] - limits[0])
     ends = np.concatenate([band[0], band[1][::-1]])
     ends = np.nan_to_num(ends, nan=np.nan, neginf=limits[0] - far, posinf=limits[1] + far)
     outline = np.column_stack([np.concatenate([x, x[::-1]]), ends])[~np.isnan(ends)]
-    shape = PolyCollection([outline], facecolors=color, alpha=opacity, linewidths=0, gid="band")
+    shape = PolyCollection([outline], facecolors=color, alpha=alpha, linewidths=0, gid="band")
     ax.add_collection(shape, autolim=False)
 
 
@@ -156,8 +190,8 @@ def _draw_residuals(
 ) -> None:
     """Points beyond the limits are drawn at them, as arrowheads."""
     low, high = limits
-    opacity = float(np.clip(8 / np.sqrt(len(x)), 0.2, 0.55))
-    style = {"color": color, "alpha": opacity, "linewidths": 0, "zorder": 0.9}
+    alpha = float(np.clip(8 / np.sqrt(len(x)), 0.2, 0.55))
+    style = {"color": color, "alpha": alpha, "linewidths": 0, "zorder": 0.9}
     inside = (y >= low) & (y <= high)
     ax.scatter(x[inside], y[inside], s=10 if len(x) < 400 else 5, gid="residuals", **style)
     for beyond, limit, marker in ((y < low, low, "v"), (y > high, high, "^")):

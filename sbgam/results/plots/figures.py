@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib import pyplot
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -16,6 +18,7 @@ GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.7, "linestyle": (0, (4,
 _LINE_LENGTH = 34  # characters that fit along a panel's side
 _NAME_LENGTH = 24
 _LINES = 3
+_TICKS = 15  # the most names that can be read along a panel
 
 
 class _ShownOnce(Figure):
@@ -23,6 +26,23 @@ class _ShownOnce(Figure):
         # A notebook shows a cell's value, and then every figure that pyplot still has open.
         if matplotlib.get_backend().endswith("inline"):
             pyplot.close(self)
+
+
+def _background() -> np.ndarray:
+    color = matplotlib.rcParams["axes.facecolor"]
+    return np.array(to_rgb("white" if color == "none" else color))
+
+
+def ink(strength: float = 0.85) -> tuple[float, float, float]:
+    """A neutral colour, this far from the style's background towards black or white."""
+    background = _background()
+    red, green, blue = background + strength * (float(background.mean() < 0.5) - background)
+    return red, green, blue
+
+
+def opacity(on_white: float) -> float:
+    """A tint needs about twice the opacity to show on a dark background."""
+    return on_white * (2 if _background().mean() < 0.5 else 1)
 
 
 def new_figure(count: int, columns: int | None = None) -> tuple[Figure, list[Axes]]:
@@ -47,7 +67,7 @@ def _write(artist: Text, text: str, length: int = _LINE_LENGTH) -> None:
     lines = wrap(text, length)
     if len(lines) > _LINES:  # the end is kept because it holds the level
         lines = [*lines[: _LINES - 2], lines[_LINES - 2] + "…", lines[-1]]
-    if len(lines) > 1:
+    if len(lines) > 1 or len(text) > length - 4:
         artist.set_fontsize("small")
     artist.set(text="\n".join(lines), parse_math=False, usetex=False)
 
@@ -57,6 +77,16 @@ def label(ax: Axes, x: str, y: str, title: str = "") -> None:
     _write(ax.set_ylabel(""), y, _LINE_LENGTH - 6)
     if title:
         _write(ax.set_title("", fontsize="medium"), title)
+
+
+def name_ticks(ax: Axes, names: Sequence[str]) -> None:
+    """Put names at 0, 1, 2 and so on; if there are many, only some."""
+    shown = range(0, len(names), -(-len(names) // _TICKS))
+    ax.set_xticks(shown)
+    texts = ["\n".join(wrap(names[k], _NAME_LENGTH)[:_LINES]) for k in shown]
+    crowded = len(texts) > 1 and len(texts) * (max(map(len, texts)) + 1) > _LINE_LENGTH
+    slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticklabels(texts, parse_math=False, usetex=False, **(slant if crowded else {}))
 
 
 def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[str], title: str) -> float:

@@ -1,22 +1,24 @@
-"""What each panel of curves shows: tables from `component`, the rows behind them, and labels."""
+"""What each panel of curves shows: estimates with their bands, the rows behind them, and labels."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from sbgam.formula import Sample
-from sbgam.inference.bands import BandOptions
+from sbgam.inference.bands import BandOptions, band
+from sbgam.inference.layout import Piece, Target
+from sbgam.results.components import ComponentMethods
+from sbgam.results.contrasts import level_rows
 from sbgam.results.curves import default_points
 from sbgam.results.plots.abscissa import Abscissa
-from sbgam.results.prediction import mean_interval
-
-if TYPE_CHECKING:
-    from sbgam.results.results import SBGAMResults
+from sbgam.results.predictor import mean_interval
+from sbgam.terms.curve import LINE_SPAN
 
 _RESIDUALS = 2000  # in a panel; more would only hide the curve
 _BENT_POINTS = 80
+_STRAIGHT_EDF = 1.1  # below this, the eye cannot tell a curve from a line
 
 
 @dataclass(frozen=True)
@@ -43,9 +45,18 @@ class View:
         if len(given := [name for name, value in chosen.items() if value]) > 1:
             raise ValueError(f"{' and '.join(given)} are on different scales. Choose one of them.")
 
+    @property
+    def caption(self) -> str:
+        """What the bands are."""
+        if self.band is None:
+            return ""
+        level = f"{100 * (1 - self.band.alpha):.6g}%"
+        reach = "simultaneous" if self.band.simultaneous else "pointwise"
+        return f"{level} {reach} confidence band ({self.band.band})"
+
 
 @dataclass(frozen=True)
-class Curve:
+class Trace:
     """Every x is a value as the fit holds it."""
 
     label: str
@@ -61,7 +72,7 @@ class Curve:
 
 @dataclass(frozen=True)
 class Panel:
-    curves: list[Curve]
+    curves: list[Trace]
     abscissa: Abscissa
     ylabel: str
     factor: str  # whose levels the curves are; empty if they are not
@@ -77,7 +88,7 @@ def row_weights(sample: Sample) -> np.ndarray:
     return weights
 
 
-def rows_for(results: "SBGAMResults", purpose: str, remedy: str) -> Sample:
+def rows_for(results: ComponentMethods, purpose: str, remedy: str) -> Sample:
     training = results._training
     if training is None:
         raise ValueError(
@@ -90,7 +101,7 @@ def rows_for(results: "SBGAMResults", purpose: str, remedy: str) -> Sample:
     return training.sample
 
 
-def response_name(results: "SBGAMResults") -> str:
+def response_name(results: ComponentMethods) -> str:
     """What the fitted mean is the mean of."""
     spec = results._spec
     return "proportion of successes" if spec.trials else spec.response
@@ -99,7 +110,7 @@ def response_name(results: "SBGAMResults") -> str:
 class Panels:
     """Builds the panels of one fit under one view."""
 
-    def __init__(self, results: "SBGAMResults", view: View) -> None:
+    def __init__(self, results: ComponentMethods, view: View) -> None:
         self._results, self._view = results, view
         self._terms, self._sources = results._spec.smooths, results._spec.sources
         self._sample = None if results._training is None else results._training.sample
@@ -122,13 +133,18 @@ class Panels:
         term, view = self._terms[group[0]], self._view
         knots, shares = map(np.concatenate, zip(*map(self._density, siblings), strict=True))
         order = np.argsort(knots, kind="stable")
-        abscissa = Abscissa(term, knots[order], shares[order], view.xscale == "auto")
+        bend = view.xscale == "auto" and not any(map(self._is_straight, siblings))
+        abscissa = Abscissa(term, knots[order], shares[order], bend)
         is_coefficient = term.by is not None and term.level is None
         reference = self._reference(group[0])
         # A coefficient, or a difference from another curve, is not by itself a course of the mean.
         mean = view.which == "mean" and not is_coefficient and reference is None
 
         ylabel = term.label if len(group) == 1 else term.label.removesuffix(f"[{term.level}]")
+        # Each level's curve is centred, so levels can be compared only with their main effects.
+        shifted = len(group) > 1 and not mean and not view.deriv
+        if shifted and reference is None:
+            ylabel = f"{term.by} + {ylabel}"
         if mean:
             ylabel = self._mean_label()
         elif is_coefficient:
@@ -136,12 +152,17 @@ class Panels:
             if term.by in self._results._spec.linear_terms:
                 ylabel = f"varying part of the {ylabel}"
         elif reference is not None:
-            ylabel += f", difference from {reference}"
+            ylabel += f", difference from {self._levels(group[0])[reference]}"
         if view.deriv:
             ylabel = f"slope of {ylabel}" + ("" if term.axis.kind == "number" else ", per day")
-        curves = [self._curve(j, abscissa, mean, _RESIDUALS // len(group)) for j in group]
+        curves = [self._curve(j, abscissa, mean, shifted, _RESIDUALS // len(group)) for j in group]
         factor = "" if term.level is None else str(term.by)
         return Panel(curves, abscissa, ylabel, factor, mean, bool(view.rug))
+
+    def _is_straight(self, j: int) -> bool:
+        """Whether the curve is a sloping line, which a bent axis would show as a curve."""
+        results = self._results
+        return results._record.spans[j] >= LINE_SPAN or results.edf.iloc[j] < _STRAIGHT_EDF
 
     def _mean_label(self) -> str:
         spec = self._results._spec
@@ -149,15 +170,23 @@ class Panels:
             return f"P({spec.response} = {spec.success})"
         return f"mean {response_name(self._results)}"
 
-    def _reference(self, j: int) -> str | None:
-        """The level that has no curve of its own, if curve j is a difference from it."""
+    def _reference(self, j: int) -> int | None:
+        """The position of the level without a curve of its own, if curve j is a difference."""
         source = self._sources[j]
         if source.by is None or source.level is None:
             return None
         group = next(g for g in self.by_term(list(range(len(self._terms)))) if j in g)
         present = {self._sources[k].level for k in group}
-        levels = self._results._spec.variables[source.by].levels
-        return next((str(level) for i, level in enumerate(levels) if i not in present), None)
+        return next((i for i in range(len(self._levels(j))) if i not in present), None)
+
+    def _levels(self, j: int) -> tuple[Any, ...]:
+        return self._results._spec.variables[str(self._sources[j].by)].levels
+
+    def _main_effect(self, j: int) -> np.ndarray:
+        """The row of the linear columns that goes with the curve of a level."""
+        source, reference = self._sources[j], self._reference(j)
+        rows = level_rows(self._results._spec, str(source.by))
+        return rows[source.level] - (0 if reference is None else rows[reference])
 
     def _density(self, j: int) -> tuple[np.ndarray, np.ndarray]:
         analysis = self._results._analysis
@@ -180,43 +209,48 @@ class Panels:
     def _working_residuals(self) -> np.ndarray:
         return self._results.resid_working.to_numpy()
 
-    def _table(self, j: int, abscissa: Abscissa) -> tuple[np.ndarray, list[np.ndarray]]:
-        term, view, grid = self._terms[j], self._view, self._results._analysis.layout.grids[j]
-        x, given = default_points(term, grid), None
-        if len(more := abscissa.evenly_spaced(_BENT_POINTS)):
-            x = np.union1d(x, more[~grid.outside(more)])
-            given = term.axis.decode(x)
-        options = vars(view.band or BandOptions("asymptotic"))
-        table = self._results.component(j, given, deriv=view.deriv, **options)
-        return x, [table[name].to_numpy() for name in ("estimate", "ci_lower", "ci_upper")]
+    def _banded(self, target: Target, whole: Target | None = None) -> list[np.ndarray]:
+        """The estimate and the two ends of its band."""
+        options = self._view.band or BandOptions("asymptotic")
+        estimate, _, lower, upper = band(self._results._analysis, target, options, whole)
+        return [estimate, lower, upper]
 
-    def _curve(self, j: int, abscissa: Abscissa, mean: bool, limit: int) -> Curve:
+    def _as_means(self, values: list[np.ndarray], rest: float) -> list[np.ndarray]:
+        """An estimate and its band on the response's scale, with `rest` added to the predictor."""
+        predictor, (u, lower, upper) = self._results._predictor(), (rest + v for v in values)
+        return [predictor.mean(u), *mean_interval(predictor.model, u, lower, upper)]
+
+    def _curve(self, j: int, abscissa: Abscissa, mean: bool, shifted: bool, limit: int) -> Trace:
         results, term, view = self._results, self._terms[j], self._view
-        x, (estimate, lower, upper) = self._table(j, abscissa)
+        layout, linear = results._analysis.layout, self._main_effect(j) if shifted else None
+
+        def target(at: np.ndarray) -> Target:
+            columns = None if linear is None else np.broadcast_to(linear, (len(at), len(linear)))
+            return Target(layout, [Piece(j, view.deriv, at)], columns)
+
+        points, more = default_points(term, layout.grids[j]), abscissa.evenly_spaced(_BENT_POINTS)
+        x = np.union1d(points, more[~layout.grids[j].outside(more)])
+        values = self._banded(target(x), target(points))
         rows = residuals = None
         if self._sample is not None:
-            layout, covariates = results._analysis.layout, self._sample.covariates
-            by, values = covariates.by[j], results._analysis.estimate[layout.part(j)]
+            covariates, vector = self._sample.covariates, results._analysis.estimate
+            by = covariates.by[j]
             own = np.flatnonzero(self._weights if by is None else self._weights * by)
             at, weights = covariates.x[j][own], self._weights[own]
             at = at if term.period is None else at % term.period
             rows = (at, weights)
             if mean:
-                rest = self._predictor[own] - layout.grids[j].interpolate(values, at)
-                level = np.average(rest, weights=weights)
-                lower, upper = mean_interval(
-                    results._quasilikelihood, level + estimate, level + lower, level + upper
-                )
-                estimate = results._predictor().mean(level + estimate)
+                rest = self._predictor[own] - target(at).value(vector)
+                values = self._as_means(values, np.average(rest, weights=weights))
             if view.residuals:
-                shown = _thinned(at, limit)
+                shown = thinned(at, limit)
                 errors = self._working_residuals[own[shown]] / (1 if by is None else by[own[shown]])
-                residuals = (at[shown], layout.grids[j].interpolate(values, at[shown]) + errors)
-        band = None if view.band is None else (lower, upper)
-        return Curve(term.label, term.level, x, estimate, band, *self._density(j), rows, residuals)
+                residuals = (at[shown], target(at[shown]).value(vector) + errors)
+        ends = None if view.band is None else (values[1], values[2])
+        return Trace(term.label, term.level, x, values[0], ends, *self._density(j), rows, residuals)
 
 
-def _thinned(x: np.ndarray, limit: int) -> np.ndarray:
+def thinned(x: np.ndarray, limit: int = _RESIDUALS) -> np.ndarray:
     """The positions of at most `limit` rows, at evenly spaced ranks of x."""
     if len(x) <= limit:
         return np.arange(len(x))

@@ -23,7 +23,7 @@ class Summary:
 
     @cached_property
     def tables(self) -> list[pd.DataFrame]:
-        """Three tables of unrounded values: the model, the linear terms and the smooth terms."""
+        """Unrounded values: the model, the linear terms, the smooth terms and any joint tests."""
         labels, values, _ = zip(*self._report.facts, strict=True)
         facts = pd.DataFrame({"value": list(values)}, index=list(labels), dtype=object)
         return [facts, *(pd.DataFrame(t.values, index=t.labels) for t in self._report.tables)]

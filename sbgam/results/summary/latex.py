@@ -2,7 +2,7 @@
 
 import unicodedata
 
-from sbgam.results.summary.report import Fact, Report, Table
+from sbgam.results.summary.report import Fact, Report, TermTable
 from sbgam.results.summary.text import WIDTH, arrange, visible, wrap
 
 _LABEL_WIDTH = 20  # characters; a longer name stands above its numbers
@@ -80,7 +80,7 @@ def _pair(fact: Fact | None) -> tuple[str, str]:
     return ("", "") if fact is None else (rf"\textbf{{{fact.label}:}}", _cell(fact.text))
 
 
-def _table(table: Table) -> list[str]:
+def _table(table: TermTable) -> list[str]:
     count = len(table.texts)
     body: list[str] = []
     for label, *cells in table.rows():

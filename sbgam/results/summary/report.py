@@ -12,11 +12,15 @@ from scipy import special
 
 from sbgam.formula import SmoothTerm
 from sbgam.inference.bands import check_alpha
-from sbgam.results.statistics import GLMStatistics
+from sbgam.inference.layout import Piece, Target
+from sbgam.results.statistics import standard_errors
+from sbgam.results.wald import WaldMethods
 from sbgam.storage.family_state import current_class
 from sbgam.terms.curve import LINE_SPAN
 
 _HIGH_CONCURVITY = 0.8  # the usual rule of thumb; a variance inflation of five
+_OVERDISPERSED = 1.5  # Pearson's statistic per df at which a 5% test rejects over 10% of true nulls
+_CLEARLY = 1e-3  # the p-value below which that is not put down to chance
 
 
 class Fact(NamedTuple):
@@ -26,7 +30,7 @@ class Fact(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
+class TermTable:
     """A row for each term. `values` and `texts` hold columns, for programs and for people."""
 
     heading: str
@@ -41,29 +45,24 @@ class Table:
 @dataclass(frozen=True)
 class Report:
     title: str
-    formula: str
-    model: list[Fact]
-    fit: list[Fact]
-    tables: tuple[Table, Table]  # the linear terms and the smooth ones
+    facts: list[Fact]  # the first gets a line of its own
+    tables: list[TermTable]  # the linear terms, the smooth ones, and any joint tests
     notes: list[str]
 
     @property
-    def facts(self) -> list[Fact]:
-        return [Fact("Formula", self.formula, self.formula), *self.model, *self.fit]
-
-    @property
-    def filled_tables(self) -> list[Table]:
+    def filled_tables(self) -> list[TermTable]:
         return [table for table in self.tables if table.labels]
 
 
-def report(results: GLMStatistics, alpha: float, title: str | None, yname: str | None) -> Report:
+def report(results: WaldMethods, alpha: float, title: str | None, yname: str | None) -> Report:
     check_alpha(alpha)
+    spec = results._spec
+    formula = " ".join(line.strip() for line in spec.formula.strip().splitlines())
+    model = _model_facts(results, spec.response if yname is None else str(yname))
     return Report(
         title="Smooth Backfitting GAM Results" if title is None else str(title),
-        formula=" ".join(line.strip() for line in results._spec.formula.strip().splitlines()),
-        model=_model_facts(results, results._spec.response if yname is None else str(yname)),
-        fit=_fit_facts(results),
-        tables=(_linear_table(results, alpha), _smooth_table(results)),
+        facts=[stated("Formula", formula), *model, *_fit_facts(results)],
+        tables=[_linear_table(results, alpha), _smooth_table(results), *_joint_tables(results)],
         notes=_notes(results),
     )
 
@@ -78,7 +77,7 @@ def _number(value: float, decimals: int, digits: int = 9) -> str:
     return f"{value:.2e}"
 
 
-def _stated(label: str, value: Any) -> Fact:
+def stated(label: str, value: Any) -> Fact:
     return Fact(label, value, str(value))
 
 
@@ -87,33 +86,33 @@ def _link_text(link: Any) -> str:
     return f"Power({link.power:g})" if name == "Power" else name
 
 
-def _model_facts(results: GLMStatistics, response: str) -> list[Fact]:
+def _model_facts(results: WaldMethods, response: str) -> list[Fact]:
     spec, record, family = results._spec, results._record, results.family
-    facts = [_stated("Dep. Variable", response)]
+    facts = [stated("Dep. Variable", response)]
     if spec.success is not None:
-        facts.append(_stated("Success", spec.success))
-    facts.append(_stated("Model Family", type(family).__name__))
+        facts.append(stated("Success", spec.success))
+    facts.append(stated("Model Family", type(family).__name__))
     if hasattr(family, "alpha"):
         origin = "estimated" if record.estimated_alpha else "fixed"
         facts.append(Fact(f"Alpha ({origin})", float(family.alpha), f"{family.alpha:.5g}"))
     if hasattr(family, "var_power"):
         facts.append(Fact("Variance Power", float(family.var_power), f"{family.var_power:g}"))
-    facts.append(_stated("Link Function", _link_text(family.link)))
+    facts.append(stated("Link Function", _link_text(family.link)))
     for role, column in sorted(spec.offsets.items()):
-        facts.append(_stated(role.capitalize(), "(array)" if column is None else column))
+        facts.append(stated(role.capitalize(), "(array)" if column is None else column))
     return [
         *facts,
-        _stated("Smoother", "local linear" if record.degree else "local constant"),
-        _stated("Kernel", record.kernel),
-        _stated("Covariance Type", record.cov_type),
-        _stated("No. Iterations", len(record.history["objective"])),
-        _stated("Converged", bool(record.converged)),
-        _stated("No. Observations", record.rows),
-        _stated("Rows Dropped", record.dropped),
+        stated("Smoother", "local linear" if record.degree else "local constant"),
+        stated("Kernel", record.kernel),
+        stated("Covariance Type", record.cov_type),
+        stated("No. Iterations", len(record.history["objective"])),
+        stated("Converged", bool(record.converged)),
+        stated("No. Observations", record.rows),
+        stated("Rows Dropped", record.dropped),
     ]
 
 
-def _fit_facts(results: GLMStatistics) -> list[Fact]:
+def _fit_facts(results: WaldMethods) -> list[Fact]:
     null = results.null_deviance
     explained = 1 - results.deviance / null if null > 0 else math.nan
 
@@ -133,26 +132,45 @@ def _fit_facts(results: GLMStatistics) -> list[Fact]:
     ]
 
 
-def _linear_table(results: GLMStatistics, alpha: float) -> Table:
-    analysis = results._analysis
-    coef = analysis.estimate[analysis.layout.linear]
-    se = np.sqrt(np.maximum(np.diag(analysis.covariance)[analysis.layout.linear], 0))
-    with np.errstate(all="ignore"):
-        z = coef / se
-    radius = -special.ndtri(alpha / 2) * se
-    columns = {
-        "coef": coef,
-        "std err": se,
-        "z": z,
-        "P>|z|": 2 * special.ndtr(-np.abs(z)),
-        f"[{alpha / 2:.3g}": coef - radius,
-        f"{1 - alpha / 2:.8g}]": coef + radius,
-    }
-    values = {name: column.tolist() for name, column in columns.items()}
+def _linear_table(results: WaldMethods, alpha: float) -> TermTable:
+    columns = [results.params, results.bse, results.tvalues, results.pvalues]
+    numbers = np.column_stack([*columns, results.conf_int(alpha)])
+    labels = list(results._spec.linear_names)
+    return coefficient_table("Linear terms", "coef", labels, numbers, alpha, results.use_t)
+
+
+def coefficient_table(
+    heading: str, estimate: str, labels: list[str], numbers: np.ndarray, alpha: float, use_t: bool
+) -> TermTable:
+    """`numbers` has six columns: estimate, standard error, statistic, p-value and interval."""
+    letter = "t" if use_t else "z"
+    names = [estimate, "std err", letter, f"P>|{letter}|"]
+    names += [f"[{alpha / 2:.3g}", f"{1 - alpha / 2:.8g}]"]
+    values = dict(zip(names, numbers.T.tolist(), strict=True))
     texts = {name: [_number(v, 4, 7) for v in column] for name, column in values.items()}
-    texts["z"] = [_number(v, 3, 7) if abs(v) > 1 else f"{v:z.3f}" for v in values["z"]]
-    texts["P>|z|"] = [f"{v:.3f}" for v in values["P>|z|"]]
-    return Table("Linear terms", list(results._spec.linear_names), values, texts)
+    texts[letter] = [_number(v, 3, 7) if abs(v) > 1 else f"{v:z.3f}" for v in values[letter]]
+    texts[f"P>|{letter}|"] = [f"{v:.3f}" for v in values[f"P>|{letter}|"]]
+    return TermTable(heading, labels, values, texts)
+
+
+def _joint_tables(results: WaldMethods) -> list[TermTable]:
+    """A test of each linear term that has several coefficients, such as a factor, if any has."""
+    tests = {
+        name: results._joint_test(rows)
+        for name, rows in results._term_constraints().items()
+        if len(rows) > 1
+    }
+    if not tests:
+        return []
+    name = "F" if results.use_t else "chi2"
+    statistics, pvalues, dfs = map(list, zip(*tests.values(), strict=True))
+    values = {"df": dfs, name: statistics, f"P>{name}": pvalues}
+    texts = {
+        "df": [f"{v:.0f}" for v in dfs],
+        name: [_number(v, 3, 7) if v > 1 else f"{v:.3f}" for v in statistics],
+        f"P>{name}": [f"{v:.3f}" for v in pvalues],
+    }
+    return [TermTable("Joint tests", list(tests), values, texts)]
 
 
 def _smoothing(term: SmoothTerm, span: float, degree: int) -> str:
@@ -168,20 +186,29 @@ def _bandwidth_text(term: SmoothTerm, kind: str, bandwidth: float) -> str:
     return f"{kind}={float(f'{bandwidth:.3g}'):g}{unit}"
 
 
-def _smooth_table(results: GLMStatistics) -> Table:
+def _typical_error(results: WaldMethods, j: int) -> float:
+    """The root mean square of curve j's standard error over its data."""
+    analysis, layout = results._analysis, results._analysis.layout
+    variances = np.zeros(layout.size)
+    target = Target(layout, [Piece(j, 0, layout.grids[j].points)])
+    variances[layout.part(j)] = target.standard_error(analysis.covariance) ** 2
+    return float(standard_errors(np.array(analysis.mean_square(j, variances))))
+
+
+def _smooth_table(results: WaldMethods) -> TermTable:
     terms, record, analysis = results._spec.smooths, results._record, results._analysis
     positions = range(len(terms))
     kinds = [_smoothing(terms[j], record.spans[j], record.degree) for j in positions]
-    variance = np.maximum(np.diag(analysis.covariance), 0)
     values: dict[str, list[Any]] = {
         "smoothing": kinds,
         "bandwidth": list(record.bandwidths),
         "edf": analysis.edf.tolist(),
         "bias": [analysis.mean_square(j, analysis.asymptotic_bias**2) ** 0.5 for j in positions],
-        "std err": [analysis.mean_square(j, variance) ** 0.5 for j in positions],
+        "std err": [_typical_error(results, j) for j in positions],
         "concurvity": [float(analysis.tests.concurvity[j]) for j in positions],
         "P(zero)": [float(analysis.tests.significance[j, -1]) for j in positions],
         "P(linear)": [float(analysis.tests.linearity[j, -1]) for j in positions],
+        "test df": [float(analysis.tests.significance[j, 1]) for j in positions],
     }
     texts = {
         "bandwidth": list(map(_bandwidth_text, terms, kinds, record.bandwidths)),
@@ -192,16 +219,41 @@ def _smooth_table(results: GLMStatistics) -> Table:
             for bias, se in zip(values["bias"], values["std err"], strict=True)
         ],
         "std err": [_number(v, 4, 6) for v in values["std err"]],
-        "concurv.": [f"{v:z.2f}" for v in values["concurvity"]],
+        "conc.": [f"{v:z.2f}" for v in values["concurvity"]],
+        "df": [f"{v:.3g}" for v in values["test df"]],
         "P(zero)": [f"{v:.3f}" for v in values["P(zero)"]],
         "P(linear)": [f"{v:.3f}" for v in values["P(linear)"]],
     }
-    return Table("Smooth terms", [term.label for term in terms], values, texts)
+    return TermTable("Smooth terms", [term.label for term in terms], values, texts)
 
 
-def _notes(results: GLMStatistics) -> list[str]:
+def _overdispersion(results: WaldMethods) -> list[str]:
+    """A note if counts vary clearly more than the standard errors assume."""
+    model, df = results._quasilikelihood, results.df_resid
+    if not model.known_scale or results.scale != 1 or results.cov_type != "nonrobust" or df < 1:
+        return []
+    ratio = results.pearson_chi2 / df
+    if ratio < _OVERDISPERSED or special.chdtrc(df, results.pearson_chi2) > _CLEARLY:
+        return []
+    if model.binomial:
+        # Single trials cannot be overdispersed. Only they give the saturated model likelihood one.
+        if abs(results.llf + results.deviance / 2) < 1e-8 * results.deviance:
+            return []
+        remedy = ""
+    elif hasattr(results.family, "alpha"):
+        remedy = "" if results._record.estimated_alpha else ", or estimate_alpha=True"
+    else:
+        remedy = ", or the negative binomial family"
+    return [
+        f"The counts are overdispersed: Pearson chi2 is {ratio:.3g} times its degrees of freedom, "
+        "but the scale is fixed at 1, so standard errors and p-values are too small. Fit with "
+        f"scale='X2'{remedy}."
+    ]
+
+
+def _notes(results: WaldMethods) -> list[str]:
     spec = results._spec
-    notes = [*results._record.notes, *spec.notes]
+    notes = [*results._record.notes, *spec.notes, *_overdispersion(results)]
     if not spec.smooths:
         return notes
     shares = zip(spec.smooths, results._analysis.tests.concurvity, strict=True)
@@ -211,7 +263,8 @@ def _notes(results: GLMStatistics) -> list[str]:
             "mimic most of such a curve, so its shape is less certain than the fit as a whole."
         )
     notes.append(
-        "A curve's bias and std err are root mean squares over the data. P(zero) and P(linear) "
-        "are the p-values of the tests of no effect and of linearity."
+        "A curve's bias and std err are root mean squares over the data, and conc. is its "
+        "concurvity. P(zero) is the p-value of the test of no effect, which has df degrees of "
+        "freedom, and P(linear) that of the test of linearity."
     )
     return notes

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from itertools import zip_longest
 
-from sbgam.results.summary.report import Fact, Report, Table
+from sbgam.results.summary.report import Fact, Report, TermTable
 
 WIDTH = 78
 _GUTTER = 3
@@ -82,7 +82,7 @@ def _hanging(head: str, text: str) -> list[str]:
     return [head + first, *(" " * len(head) + line for line in rest)]
 
 
-def _table(table: Table) -> list[str]:
+def _table(table: TermTable) -> list[str]:
     sizes = [max(map(len, [name, *column])) for name, column in table.texts.items()]
     longest = max(width(visible(label)) for label in [table.heading, *table.labels])
     gap = min(max((WIDTH - longest - sum(sizes)) // len(sizes), 2), 5)

@@ -1,0 +1,190 @@
+"""What results say about each smooth term: its curve, its band and its tests."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbgam.inference.bands import BandOptions, asymptotic_variance
+from sbgam.inference.layout import Piece, Target
+from sbgam.results.contrasts import contrast
+from sbgam.results.curves import curve_table, default_points, read_points
+from sbgam.results.statistics import GLMStatistics
+from sbgam.smoothing.grid import Grid
+
+
+@dataclass(frozen=True)
+class TermTest:
+    """A test of one curve.
+
+    `statistic` is the most significant of several χ² statistics, and `df` its degrees of freedom.
+    `pvalue` allows for that choice, so it is larger than the χ² distribution alone would give.
+    """
+
+    null: str
+    statistic: float
+    df: float
+    pvalue: float
+
+
+class ComponentMethods(GLMStatistics):
+    def _by_term(self, values: Any, name: str) -> pd.Series:
+        labels = [term.label for term in self._spec.smooths]
+        return pd.Series(values, index=labels, name=name, dtype=float, copy=True)
+
+    @property
+    def bandwidth(self) -> pd.Series:
+        """The value that repeats each curve: as ``span=`` if it is adaptive, else as ``bw=``."""
+        return self._by_term(self._record.bandwidths, "bandwidth")
+
+    @property
+    def edf(self) -> pd.Series:
+        """Each curve's effective degrees of freedom. A straight line has one."""
+        return self._by_term(self._analysis.edf, "edf")
+
+    @property
+    def concurvity(self) -> pd.Series:
+        """The share of each fitted curve's variance that the other terms could mimic, 0 to 1."""
+        return self._by_term(self._analysis.tests.concurvity, "concurvity")
+
+    def _one(self, term: str | int) -> int:
+        found = self._spec.select(term)
+        if len(found) > 1:
+            labels = ", ".join(repr(self._spec.smooths[j].label) for j in found)
+            raise ValueError(f"{term!r} names {len(found)} curves. Choose one of {labels}.")
+        return found[0]
+
+    def _grid_curves(self) -> dict[str, tuple[Grid, np.ndarray, np.ndarray]]:
+        layout, vector = self._analysis.layout, self._analysis.estimate
+        return {
+            term.label: (layout.grids[j], vector[layout.part(j)], vector[layout.part(j, 1)])
+            for j, term in enumerate(self._spec.smooths)
+        }
+
+    def _check_deriv(self, deriv: int) -> int:
+        if deriv not in (0, 1):
+            raise ValueError(f"deriv must be 0 or 1, not {deriv!r}.")
+        if deriv > self._record.degree:
+            raise ValueError("A fit with degree=0 estimates no derivative. Fit with degree=1.")
+        return int(deriv)
+
+    def component(
+        self,
+        term: str | int,
+        x: Any = None,
+        *,
+        deriv: int = 0,
+        alpha: float = 0.05,
+        band: str = "bias-aware",
+        simultaneous: bool = False,
+        extrapolate: str = "constant",
+        n_boot: int = 400,
+        seed: int = 0,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
+        """One curve, as the columns `x`, `estimate`, `se`, `ci_lower` and `ci_upper`.
+
+        Parameters
+        ----------
+        x
+            Values of the covariate as it stands inside ``s()``. By default, the term's grid.
+        deriv
+            1 for the derivative, in x's units (per day for dates).
+        alpha
+            The band has level 1 − alpha.
+        band
+            "bias-aware" allows for smoothing bias, so it is not symmetric about the estimate.
+            "asymptotic" is the paper's, which ignores the bias. "bootstrap" refits the model.
+        simultaneous
+            Cover the whole curve at once, not each point.
+        extrapolate
+            Outside the fitted range: "constant", "linear", "nan" or "raise".
+        n_boot, seed, n_jobs
+            The bootstrap's number of refits, its seed, and its number of joblib workers.
+        """
+        options = BandOptions(band, alpha, simultaneous, n_boot, seed, n_jobs)
+        signs, deriv = {self._one(term): 1.0}, self._check_deriv(deriv)
+        return curve_table(
+            self._analysis, self._spec.smooths, signs, x, deriv, options, extrapolate
+        )
+
+    def difference(
+        self,
+        term: str,
+        first: Any,
+        second: Any,
+        x: Any = None,
+        *,
+        deriv: int = 0,
+        alpha: float = 0.05,
+        band: str = "bias-aware",
+        simultaneous: bool = False,
+        extrapolate: str = "constant",
+        n_boot: int = 400,
+        seed: int = 0,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
+        """Level `first` less level `second` of ``s(x, by=g)``, on the scale of the predictor.
+
+        This is the whole difference between the two groups: their curves and the factor's main
+        effect. By default x runs over the range that both cover. The rest is as in `component`.
+        """
+        options = BandOptions(band, alpha, simultaneous, n_boot, seed, n_jobs)
+        signs, linear = contrast(self._spec, term, first, second)
+        deriv = self._check_deriv(deriv)
+        return curve_table(
+            self._analysis,
+            self._spec.smooths,
+            signs,
+            x,
+            deriv,
+            options,
+            extrapolate,
+            None if deriv else linear,
+        )
+
+    def _points(self, term: str | int, x: Any) -> tuple[Target, np.ndarray, pd.Index]:
+        """A curve at x, which of the points are inside its range, and x as an index."""
+        j, layout = self._one(term), self._analysis.layout
+        smooth, grid = self._spec.smooths[j], layout.grids[j]
+        points = default_points(smooth, grid) if x is None else read_points(smooth, x)
+        inside = ~np.isnan(points) & ~grid.outside(points)
+        target = Target(layout, [Piece(j, 0, np.where(inside, points, grid.points[0]))])
+        return target, inside, pd.Index(smooth.axis.decode(points), name="x")
+
+    def asymptotic_variance(self, term: str | int, x: Any = None) -> pd.Series:
+        """The paper's variance (19) at this n and bandwidth; NaN outside the fitted range."""
+        target, inside, index = self._points(term, x)
+        values = np.where(inside, asymptotic_variance(self._analysis, target), np.nan)
+        return pd.Series(values, index=index, name="variance")
+
+    def asymptotic_bias(self, term: str | int, x: Any = None) -> pd.Series:
+        """The bias of Theorems 2 and 6 at this bandwidth, estimated from a pilot fit.
+
+        In an adaptive local linear curve that bias cancels, and this estimates what is left.
+        """
+        target, inside, index = self._points(term, x)
+        values = np.where(inside, target.value(self._analysis.asymptotic_bias), np.nan)
+        return pd.Series(values, index=index, name="bias")
+
+    @property
+    def intercept_bias(self) -> float:
+        """The intercept's bias at order h². It is zero for a local linear fit."""
+        names = self._spec.linear_names
+        if "Intercept" not in names:
+            return 0.0
+        return float(self._analysis.asymptotic_bias[names.index("Intercept")])
+
+    def test_significance(self, term: str | int) -> TermTest:
+        """Test that the curve is zero everywhere."""
+        j = self._one(term)
+        outcome = self._analysis.tests.significance[j].tolist()
+        return TermTest(f"{self._spec.smooths[j].label} is zero", *outcome)
+
+    def test_linearity(self, term: str | int) -> TermTest:
+        """Test that the curve is a straight line; for a periodic curve, a constant."""
+        j = self._one(term)
+        smooth = self._spec.smooths[j]
+        shape = "constant" if smooth.period else "a straight line"
+        return TermTest(f"{smooth.label} is {shape}", *self._analysis.tests.linearity[j].tolist())

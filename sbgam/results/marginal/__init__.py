@@ -1,0 +1,1 @@
+"""Marginal effects: the rows they are taken at, their computation, and their table."""

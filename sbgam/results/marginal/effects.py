@@ -1,0 +1,232 @@
+"""Marginal effects on the response's scale, by the user's own columns.
+
+Every effect is a weighted sum of differences between two predictions: a small step apart for a
+slope, and at two levels for a contrast. Transforms, interactions and smooth terms of any kind
+therefore need no rules of their own. Standard errors are by the delta method.
+"""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from sbgam.formula import Covariates
+from sbgam.inference.layout import Target
+from sbgam.results.curves import callers_level, rows_outside
+from sbgam.results.marginal.scenario import Regressor, Scenario, read_scenario, regressors
+from sbgam.results.marginal.tabulation import METHODS, MarginalEffects
+from sbgam.results.predictor import predictor_target
+from sbgam.results.statistics import GLMStatistics
+
+_PLACES = ("overall", "mean", "median", "zero", "all")
+_STEP = 1e-5  # as a share of a column's spread; near the cube root of the rounding error
+_LEAST_TIME = 1e-9  # in days; dates are held to the microsecond
+_UNSTEADY = 0.01  # the change, when the step is tripled, that shows a jump or an infinite slope
+_EXTRAPOLATED = 0.05  # a smaller share of rows lies past a curve's ends in most samples
+
+
+@dataclass(frozen=True)
+class _Sums(Target):
+    """Linear combinations of a target's columns, one for each row of `matrix`."""
+
+    matrix: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+
+    def __len__(self) -> int:
+        return len(self.matrix)
+
+    def blocks(self, width: int = 0) -> Iterator[sparse.csr_array]:
+        yield sparse.csr_array(self.matrix)
+
+
+class _Effect(NamedTuple):
+    by_row: np.ndarray
+    value: float
+    gradient: np.ndarray  # of the value, in the columns of the predictor's target
+
+
+class _Differences:
+    """Takes the effects of one fit, at one scenario."""
+
+    def __init__(self, results: GLMStatistics, scenario: Scenario, method: str, pool: bool) -> None:
+        """With `pool`, the rows' predictors are averaged before the inverse link is applied."""
+        self._results, self._scenario, self._method, self._pool = results, scenario, method, pool
+        self.extrapolated: list[str] = []
+
+    def _response(self, rows: Covariates, factor: np.ndarray, extend: bool) -> _Effect:
+        """`factor` times the mean, or times its logarithm for an elasticity."""
+        results, shares = self._results, self._scenario.shares
+        predictor = results._predictor("linear" if extend else "constant")
+        u = predictor.linear(rows)
+        if self._pool:
+            u = np.full(len(u), shares @ u)
+        with np.errstate(all="ignore"):
+            mean, slope = predictor.mean(u), predictor.model.mean_slope(u)
+            if self._method.startswith("ey"):
+                mean, slope = np.log(np.abs(mean)), slope / mean
+        target = predictor_target(predictor.layout, rows, extend)
+        weights, gradient, done = shares * factor * slope, np.zeros(len(target.columns)), 0
+        for block in target.blocks():
+            gradient += block.T @ weights[done : done + block.shape[0]]
+            done += block.shape[0]
+        return _Effect(factor * mean, shares @ (factor * mean), gradient)
+
+    def between(
+        self, name: str, low: Any, high: Any, factor: Any = 1.0, extend: bool = False
+    ) -> _Effect:
+        ends = []
+        for values in (low, high):
+            rows = self._scenario.with_values(name, values).covariates()
+            outside = rows_outside(self._results._analysis.layout, rows)
+            if not extend and self._scenario.shares @ outside > _EXTRAPOLATED:
+                self.extrapolated.append(name)
+            ends.append(self._response(rows, factor, extend))
+        by_row = ends[1].by_row - ends[0].by_row
+        return _Effect(by_row, self._scenario.shares @ by_row, ends[1].gradient - ends[0].gradient)
+
+    def _slope(self, regressor: Regressor, share: float) -> _Effect:
+        name, axis, scenario = regressor.name, regressor.axis, self._scenario
+        x, seen = (axis.encode(frame[name], name) for frame in (scenario.frame, scenario.observed))
+        least, most = np.nanmin(seen), np.nanmax(seen)
+        numeric = axis.kind == "number"
+        spread = np.nanstd(seen) if least < most else abs(most) if numeric and most else 1.0
+        step = np.full(len(x), share * spread)
+        if regressor.transformed and (least > 0 or most < 0):  # as log(x) may be steep near zero
+            step = np.where(x == 0, step, np.minimum(step, share * np.abs(x)))
+        step = step if numeric else np.maximum(step, _LEAST_TIME)
+        low, high = x - step, x + step
+        if least < most:  # a transform may be undefined past the ends of the data
+            low, high = np.where(x == least, x, low), np.where(x == most, x, high)
+        ends = [axis.decode(end) for end in (low, high)]
+        factor = (x if self._method.endswith("ex") else 1) / (
+            axis.encode(ends[1]) - axis.encode(ends[0])
+        )
+        return self.between(name, ends[0], ends[1], np.nan_to_num(factor), extend=True)
+
+    def slope(self, regressor: Regressor) -> _Effect:
+        effect = self._slope(regressor, _STEP)
+        if not regressor.transformed:
+            return effect
+        if not any(variable.levels for variable in regressor.variables):
+            change = np.abs(self._slope(regressor, 3 * _STEP).by_row - effect.by_row)
+            if change.sum() <= _UNSTEADY * np.abs(effect.by_row).sum():
+                return effect
+        _warn(
+            f"The mean has no slope in {regressor.name}, as a term jumps or is infinitely steep "
+            "in it, so its marginal effect is NaN. Compare predictions at values of your choice."
+        )
+        return _Effect(effect.by_row * np.nan, np.nan, effect.gradient * np.nan)
+
+    def of(self, regressor: Regressor, dummy: bool, count: bool) -> dict[str, _Effect]:
+        """One column's effects by label: a contrast for each level but one, or a single effect."""
+        name, observed = regressor.name, self._scenario.observed[regressor.name]
+        if levels := regressor.levels(observed):
+            base = levels.pop(self._reference(regressor))
+            label = name if regressor.factor is None else regressor.factor.name
+            return {f"{label}[T.{level}]": self.between(name, base, level) for level in levels}
+        if (dummy or count) and regressor.axis.kind == "number":
+            seen, x = (regressor.axis.encode(v) for v in (observed, self._scenario.frame[name]))
+            binary = set(np.unique(seen)) == {0, 1}
+            if dummy and binary:
+                return {name: self.between(name, 0, 1)}
+            if count and not binary and (seen >= 0).all() and (seen % 1 == 0).all():
+                return {name: self.between(name, x - 1, x + 1, 0.5, extend=True)}
+        return {name: self.slope(regressor)}
+
+    def _reference(self, regressor: Regressor) -> int:
+        """The position of the level that treatment coding leaves out; failing that, the first."""
+        spec = self._results._spec
+        for block in spec.layout.blocks:
+            if len(block.keys) == 1 and spec.variables[block.keys[0]] is regressor.factor:
+                contrast = block.contrasts[0]
+                if contrast is not None and np.isin(contrast, (0, 1)).all():
+                    return int(np.argmin(contrast.any(axis=1)))
+        return 0
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, ValueWarning, stacklevel=callers_level())
+
+
+class MarginalMethods(GLMStatistics):
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Any = None,
+        dummy: bool = False,
+        count: bool = False,
+    ) -> MarginalEffects:
+        """The effect of each of your columns on the mean: call ``summary()`` on the result.
+
+        A column of numbers gets a slope, through every term that uses it; per day for dates. A
+        factor gets the contrast of each level with the reference level. Offsets are held fixed.
+
+        Parameters
+        ----------
+        at
+            "overall" averages the rows' effects, and "all" gives them without standard errors.
+            "mean", "median" and "zero" put the numbers there, and average the predictor over
+            the factors.
+        method
+            "dydx", or the elasticities "eyex", "dyex" and "eydx". A contrast is a difference of
+            means, or with "ey" of their logarithms.
+        atexog
+            A dict that sets columns to one value each; or a DataFrame of rows to use in place of
+            the fitted ones, which loaded and Dask results need.
+        dummy, count
+            Give a column of zeros and ones a contrast; give a column of counts half the
+            difference between one more and one fewer.
+        """
+        at, method = str(at).lower(), str(method).lower()
+        for option, value, choices in (("at", at, _PLACES), ("method", method, METHODS)):
+            if value not in choices:
+                listed = ", ".join(map(repr, choices))
+                raise ValueError(f"{option} must be one of {listed}, not {value!r}.")
+        if (dummy or count) and method.endswith("ex"):
+            raise ValueError(f"dummy and count need method 'dydx' or 'eydx', not {method!r}.")
+        if not (columns := regressors(self._spec)):
+            raise ValueError("The model has no covariate, so it has no marginal effect.")
+        scenario, pool = read_scenario(self, atexog), at not in ("overall", "all")
+        scenario = scenario.at_centre(at) if pool else scenario
+        layout, rows = self._analysis.layout, scenario.covariates()
+        differences = _Differences(self, scenario, method, pool)
+        effects: dict[str, _Effect] = {}
+        for regressor in columns:
+            effects |= differences.of(regressor, dummy, count)
+        if scenario.shares @ rows_outside(layout, rows) > _EXTRAPOLATED:
+            differences.extrapolated = [regressor.name for regressor in columns]
+        if differences.extrapolated:
+            _warn(
+                f"The marginal effects of {', '.join(dict.fromkeys(differences.extrapolated))} "
+                f"rest on extrapolation: over {_EXTRAPOLATED:.0%} of the rows are taken outside "
+                "the range of a curve. Pass rows within it as atexog=."
+            )
+        by_row, values, gradients = map(np.array, zip(*effects.values(), strict=True))
+        covariance = None
+        if at != "all":
+            covariance = self._covariance_of(predictor_target(layout, rows[:1]), gradients)
+        return MarginalEffects(
+            list(effects),
+            by_row.T if at == "all" else values,
+            covariance,
+            {"at": at, "method": method},
+            self._spec.response,
+            self._inference_df,
+        )
+
+    def _covariance_of(self, target: Target, gradients: np.ndarray) -> np.ndarray:
+        """The covariance of sums over the target's columns, from the variances of pairs."""
+
+        def errors(matrix: np.ndarray) -> np.ndarray:
+            sums = _Sums(target.layout, target.pieces, target.linear, matrix=matrix)
+            return sums.standard_error(self._analysis.covariance)
+
+        se = errors(gradients)
+        se = np.where(se > 0, se, np.nan)
+        units = gradients / se[:, None]
+        correlation = np.array([errors(unit + units) ** 2 / 2 - 1 for unit in units])
+        return correlation * se * se[:, None]

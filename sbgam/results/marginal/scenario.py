@@ -1,0 +1,165 @@
+"""The rows at which marginal effects are taken, as the user's own columns."""
+
+import ast
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbgam.columns.axis import Axis
+from sbgam.columns.dtypes import is_scalar, plain
+from sbgam.columns.spelling import listing
+from sbgam.columns.table import Table
+from sbgam.expressions.syntax import is_call, parse, plain_name
+from sbgam.formula import Covariates, Specification
+from sbgam.formula.variables import Variable
+from sbgam.results.statistics import GLMStatistics
+
+
+@dataclass(frozen=True, eq=False)
+class Regressor:
+    """One of the user's columns, and the model's variables that are computed from it."""
+
+    name: str
+    variables: list[Variable]
+
+    @property
+    def factor(self) -> Variable | None:
+        """The variable whose levels are the column's own values, if there is one."""
+        return next((v for v in self.variables if v.levels and _is_column(v)), None)
+
+    @property
+    def transformed(self) -> bool:
+        return not all(variable.expression.bare for variable in self.variables)
+
+    @property
+    def axis(self) -> Axis:
+        own = self.variables[0]
+        if own.expression.bare and own.axis is not None:
+            return own.axis
+        return next(c.axis for c in own.expression.columns.values() if c.name == self.name)
+
+    def levels(self, values: pd.Series) -> list[Any]:
+        """Empty for a column of numbers or dates."""
+        if self.factor is not None:
+            return list(self.factor.levels)
+        if self.axis.kind != "number" or plain(values).dtype.kind in "fiu":
+            return []
+        return list(pd.Categorical(values).remove_unused_categories().categories)
+
+
+def _is_column(variable: Variable) -> bool:
+    """Whether the variable is a column as it stands, or inside C()."""
+    if variable.expression.bare:
+        return True
+    node = parse(variable.expression.code)
+    if not (isinstance(node, ast.Call) and (is_call(node, "C") or is_call(node, "factor"))):
+        return False
+    return bool(node.args) and plain_name(node.args[0]) is not None
+
+
+def regressors(spec: Specification) -> list[Regressor]:
+    """The columns behind the linear terms, in their order, and then those behind the others."""
+    keys = [*(key for block in spec.layout.blocks for key in block.keys), *spec.variables]
+    found: dict[str, list[Variable]] = {}
+    for variable in (spec.variables[key] for key in dict.fromkeys(keys)):
+        for column in variable.expression.columns.values():
+            found.setdefault(column.name, []).append(variable)
+    return [Regressor(name, variables) for name, variables in found.items()]
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """Rows to average over. Their offset stays as it is whatever column is changed."""
+
+    spec: Specification
+    frame: pd.DataFrame
+    shares: np.ndarray  # which add up to one
+    offset: np.ndarray
+    observed: pd.DataFrame  # the columns before any was set, which show their ranges
+
+    def with_values(self, name: str, values: Any) -> "Scenario":
+        frame = self.frame.copy(deep=False)
+        frame[name] = values
+        return replace(self, frame=frame)
+
+    def covariates(self) -> Covariates:
+        spec = self.spec
+        offset, exposure = 0 if spec.has_offset else None, 1 if spec.has_exposure else None
+        new = spec.read_new(self.frame, offset=offset, exposure=exposure)
+        if not new.complete.all():
+            raise ValueError(
+                "A term of the model is undefined at the values where the marginal effects are "
+                "taken. Choose others, with at= or atexog=."
+            )
+        return replace(new.covariates, offset=self.offset)
+
+    def at_centre(self, at: str) -> "Scenario":
+        """Numbers at their "mean", "median" or "zero". Factors keep their shares of the rows."""
+        scenario = self
+        for regressor in regressors(self.spec):
+            name, axis = regressor.name, regressor.axis
+            if regressor.levels(self.observed[name]):
+                continue
+            x = axis.encode(self.frame[name], name)
+            x, shares = x[~np.isnan(x)], self.shares[~np.isnan(x)]
+            centre = 0.0
+            if at == "mean":
+                centre = x[0] + np.average(x - x[0], weights=shares)
+            elif at == "median":
+                order = np.argsort(x)
+                running = np.cumsum(shares[order]) / shares.sum()
+                centre = x[order][np.searchsorted(running, [0.5 - 1e-10, 0.5 + 1e-10])].mean()
+            scenario = scenario.with_values(name, axis.decode(centre)[0])
+        return scenario
+
+
+def read_scenario(results: GLMStatistics, atexog: Any) -> Scenario:
+    """The fitted rows, with any columns that a dict sets; or else the rows of a frame."""
+    spec, training, sample = results._spec, results._training, results._sample
+    names = [regressor.name for regressor in regressors(spec)]
+    table = None if training is None else training.table
+    if isinstance(atexog, np.ndarray) and atexog.shape[-1:] == (len(spec.linear_names),):
+        atexog = pd.DataFrame(np.atleast_2d(atexog), columns=list(spec.linear_names))
+    if atexog is not None and not isinstance(atexog, Mapping):
+        return _given_rows(spec, names, atexog)
+    positions = dict(enumerate(spec.linear_names))
+    settings = {positions.get(key, key): value for key, value in (atexog or {}).items()}
+    if sample is None or table is None or not all(name in table for name in names):
+        if set(names) <= set(settings):
+            return _given_rows(spec, names, settings)
+        raise ValueError(
+            "Marginal effects are averaged over the fitted rows, but these results do not hold "
+            "their columns in memory. Pass the rows as a pandas frame, as in atexog=data."
+        )
+    weights = np.ones(len(sample)) if sample.freq_weights is None else sample.freq_weights
+    rows = np.flatnonzero(weights if sample.var_weights is None else weights * sample.var_weights)
+    frame, offset = _columns(table.take(rows), names), sample.covariates.offset
+    offset = np.zeros(len(rows)) if offset is None else offset[rows]
+    scenario = Scenario(spec, frame, weights[rows] / weights[rows].sum(), offset, frame)
+    for name, value in settings.items():
+        if name not in names:
+            raise ValueError(f"atexog sets {name!r}, but the model's columns are {listing(names)}.")
+        if not is_scalar(value):
+            raise ValueError(
+                f"atexog must give {name!r} a single value. To average over rows of your own, "
+                "pass a DataFrame."
+            )
+        scenario = scenario.with_values(name, value)
+    return scenario
+
+
+def _given_rows(spec: Specification, names: list[str], data: Any) -> Scenario:
+    new = spec.read_new(data)
+    rows = np.flatnonzero(new.complete)
+    if not len(rows):
+        raise ValueError("atexog has no complete row. Give every column of the model a value.")
+    frame, offset = _columns(Table.of(data).take(rows), names), new.covariates.offset
+    offset = np.zeros(len(rows)) if offset is None else offset
+    return Scenario(spec, frame, np.full(len(rows), 1 / len(rows)), offset, frame)
+
+
+def _columns(table: Table, names: list[str]) -> pd.DataFrame:
+    return pd.DataFrame({name: table.column(name) for name in names}, pd.RangeIndex(len(table)))

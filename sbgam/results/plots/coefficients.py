@@ -1,0 +1,114 @@
+"""What the panels of factors and other linear terms show."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from sbgam.formula import SmoothTerm
+from sbgam.formula.variables import Variable
+from sbgam.inference.layout import Target
+from sbgam.results.components import ComponentMethods
+from sbgam.results.contrasts import level_rows
+from sbgam.results.plots.abscissa import Abscissa
+from sbgam.results.plots.panels import Panel, Panels, Trace, View, thinned
+from sbgam.results.statistics import reference_distribution
+
+_POINTS = 200  # along a line
+
+
+@dataclass(frozen=True)
+class Dots:
+    """Estimates with intervals, one for each level of a factor or for each coefficient."""
+
+    names: list[str]
+    estimate: np.ndarray
+    band: tuple[np.ndarray, np.ndarray] | None
+    xlabel: str
+    ylabel: str
+    on_mean_scale: bool
+
+
+def linear_panels(results: ComponentMethods, view: View) -> list[Panel | Dots]:
+    """A panel for each linear term but the intercept."""
+    if view.deriv:
+        raise ValueError("deriv=1 applies to curves alone. Leave out terms='all'.")
+    if view.band is not None:  # Wald intervals, so that the panels agree with `conf_int`
+        multiple = reference_distribution(results._inference_df).isf(view.band.alpha / 2)
+        alpha = max(2 * special.ndtr(-multiple), np.finfo(float).tiny)
+        view = replace(view, band=replace(view.band, band="asymptotic", alpha=alpha))
+    builder = _LinearPanels(results, view)
+    names = dict.fromkeys(results._spec.linear_terms)
+    return [builder.of_term(name) for name in names if name != "Intercept"]
+
+
+class _LinearPanels(Panels):
+    def of_term(self, name: str) -> Panel | Dots:
+        spec = self._results._spec
+        own = np.array(spec.linear_terms) == name
+        key = next((k for k, variable in spec.variables.items() if variable.name == name), None)
+        if key is not None and spec.variables[key].levels:
+            levels = [str(level) for level in spec.variables[key].levels]
+            mean = self._view.which == "mean"
+            estimate, band = self._estimates(level_rows(spec, key), own, mean)
+            ylabel = self._mean_label() if mean else f"effect of {name}"
+            return Dots(levels, estimate, band, name, ylabel, mean)
+        if key is not None and (line := self._line(spec.variables[key], own)) is not None:
+            return line
+        names = [label for label, used in zip(spec.linear_names, own, strict=True) if used]
+        estimate, band = self._estimates(np.eye(len(own))[own], own, False)
+        return Dots(names, estimate, band, "", "coefficient", False)
+
+    def _estimates(
+        self, rows: np.ndarray, own: np.ndarray, mean: bool, centre: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray] | None]:
+        """The term at these rows of the linear columns, less its value at the row `centre`."""
+        target = Target(self._results._analysis.layout, [], (rows - centre) * own)
+        values = self._banded(target)
+        if mean:
+            assert self._sample is not None
+            share = self._share(self._sample.covariates.linear, own, centre)
+            rest = np.average(self._predictor - share, weights=self._weights)
+            values = self._as_means(values, float(rest))
+        return values[0], None if self._view.band is None else (values[1], values[2])
+
+    def _share(self, rows: np.ndarray, own: np.ndarray, centre: np.ndarray | float) -> np.ndarray:
+        beta = self._results.params.to_numpy() * own
+        return rows @ beta - np.sum(centre * beta)
+
+    def _line(self, variable: Variable, own: np.ndarray) -> Panel | None:
+        """A term of numbers, centred at its mean. None if the rows to draw it by are not here."""
+        training, view = self._results._training, self._view
+        if self._sample is None or training is None or variable.axis is None:
+            return None
+        design, name, axis = self._sample.covariates.linear, variable.name, variable.axis
+        x = design[:, np.argmax(own)]
+        if variable.width > 1:  # a basis such as bs(x) is drawn against its column
+            column, *others = variable.expression.columns.values()
+            if others or training.table is None or column.name not in training.table:
+                return None
+            name, axis = column.name, column.axis
+            x = axis.encode(training.table.column(name), name)
+        used = np.flatnonzero((self._weights > 0) & ~np.isnan(x))
+        knots, first, cells = np.unique(x[used], return_index=True, return_inverse=True)
+        if len(knots) < 2:
+            return None
+        shares, shown = np.bincount(cells, self._weights[used]), thinned(knots, _POINTS)
+        centre = self._weights @ design / self._weights.sum()
+        at, rows = knots[shown], design[used[first[shown]]]
+        if variable.width == 1:
+            at = np.linspace(knots[0], knots[-1], _POINTS)
+            rows = np.outer(at, own)
+        mean, residuals = view.which == "mean", None
+        estimate, band = self._estimates(rows, own, mean, centre)
+        if view.residuals:
+            few = used[thinned(x[used])]
+            residuals = x[few], self._share(design[few], own, centre) + self._working_residuals[few]
+        shares = shares / shares.sum()
+        rug = x[used], self._weights[used]
+        trace = Trace(variable.name, None, at, estimate, band, knots, shares, rug, residuals)
+        term = SmoothTerm(variable.name, name, name, axis=axis)
+        ylabel = self._mean_label() if mean else f"effect of {variable.name}"
+        return Panel(
+            [trace], Abscissa(term, knots, shares, False), ylabel, "", mean, bool(view.rug)
+        )

@@ -1,0 +1,98 @@
+"""The results' methods that draw. Matplotlib is loaded only when one of them is called."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from sbgam.inference.bands import BandOptions
+from sbgam.results.components import ComponentMethods
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class PlotMethods(ComponentMethods):
+    def plot(
+        self,
+        *,
+        terms: str | int | Iterable[str | int] | None = None,
+        which: str = "linear",
+        deriv: int = 0,
+        residuals: bool = False,
+        rug: bool = True,
+        xscale: str = "auto",
+        alpha: float = 0.05,
+        band: str | None = "bias-aware",
+        simultaneous: bool = False,
+        n_boot: int = 400,
+        seed: int = 0,
+        n_jobs: int | None = None,
+    ) -> "Figure":
+        """Draw the curves of `component`, a panel for each term, and return the figure.
+
+        Up to four levels of a `by` factor share a panel, in which their curves include the factor's
+        main effect. More get one each, on equal axes.
+
+        Parameters
+        ----------
+        terms
+            The term or terms to draw; by default, every smooth one. "all" adds the factors and the
+            other linear terms.
+        which
+            "linear" shows each curve on the scale of the predictor. "mean" adds the average of the
+            rest of the predictor, as a fixed number, and applies the inverse link. Varying
+            coefficients and differences from a reference level stay as they are.
+        residuals
+            Add partial residuals, the curve plus the working residual, for at most 2,000 rows.
+        rug
+            Mark where the data lie. Without rows in memory, shade their density.
+        xscale
+            "auto" gives a heavily skewed covariate a log or asinh axis, unless its term is a
+            straight line; "linear" never does.
+        deriv, alpha, band, simultaneous, n_boot, seed, n_jobs
+            As in `component`. ``band=None`` draws no band.
+        """
+        from sbgam.results.plots import drawing, panels
+
+        bands = (
+            None if band is None else BandOptions(band, alpha, simultaneous, n_boot, seed, n_jobs)
+        )
+        view = panels.View(which, self._check_deriv(deriv), residuals, rug, xscale, bands)
+        return drawing.plot_terms(self, terms, view)
+
+    def plot_partial(
+        self,
+        term: str | int,
+        ax: "Axes | None" = None,
+        *,
+        which: str = "linear",
+        deriv: int = 0,
+        residuals: bool = False,
+        rug: bool = True,
+        xscale: str = "auto",
+        alpha: float = 0.05,
+        band: str | None = "bias-aware",
+        simultaneous: bool = False,
+        n_boot: int = 400,
+        seed: int = 0,
+        n_jobs: int | None = None,
+    ) -> "Figure":
+        """Draw one term, with all its levels, on `ax` or a new figure. Options are `plot`'s."""
+        from sbgam.results.plots import drawing, panels
+
+        bands = (
+            None if band is None else BandOptions(band, alpha, simultaneous, n_boot, seed, n_jobs)
+        )
+        view = panels.View(which, self._check_deriv(deriv), residuals, rug, xscale, bands)
+        return drawing.plot_term(self, term, ax, view)
+
+    def plot_diagnostics(self, *, seed: int = 0) -> "Figure":
+        """Draw a QQ plot, residuals and their spread against the predictor, and y against its fit.
+
+        The residuals are quantile residuals, which are standard normal if the model is right;
+        `seed` randomises those of a discrete response. A model that fixes no distribution, such
+        as quasi-Poisson, gets scaled deviance and Pearson residuals, and the axes say so.
+        """
+        from sbgam.results.plots import diagnostics
+
+        return diagnostics.plot_diagnostics(self, seed)

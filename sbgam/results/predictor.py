@@ -1,0 +1,112 @@
+"""Point predictions, with one row out for each row in."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbgam.families.quasilikelihood import Quasilikelihood
+from sbgam.formula import Covariates, NewData, Specification
+from sbgam.inference.layout import Layout, Piece, Target
+from sbgam.passes.rows import CHUNK_ROWS
+from sbgam.results.curves import find_outside
+
+KINDS = ("mean", "linear", "terms")
+
+
+@dataclass(frozen=True)
+class PointPredictor:
+    """All that point predictions need, small enough to send to a Dask worker."""
+
+    spec: Specification
+    model: Quasilikelihood
+    layout: Layout
+    vector: np.ndarray
+    extrapolate: str
+
+    def within_range(self, new: NewData) -> NewData:
+        """`new`, with the rows that the extrapolation rule blanks marked as incomplete."""
+        covariates = new.covariates
+        cases = list(
+            zip(self.spec.smooths, self.layout.grids, covariates.x, covariates.by, strict=True)
+        )
+        blank = find_outside(cases, self.extrapolate, len(covariates))
+        if not blank.any():
+            return new
+        complete = new.complete.copy()
+        complete[complete] = ~blank
+        return NewData(covariates[~blank], complete, new.index)
+
+    def linear(self, covariates: Covariates) -> np.ndarray:
+        extend, u = self.extrapolate == "linear", np.empty(len(covariates))
+        for first in range(0, len(u), CHUNK_ROWS):
+            rows = slice(first, first + CHUNK_ROWS)
+            u[rows] = self.layout.predictor(self.vector, covariates[rows], extend)
+        return u
+
+    def mean(self, u: np.ndarray) -> np.ndarray:
+        """The inverse link, and NaN where the predictor has left its domain."""
+        with np.errstate(all="ignore"):
+            mu = self.model.mean(u)
+            return np.where(self.model.in_domain(u), mu, np.nan)
+
+    def terms(self, covariates: Covariates) -> dict[str, np.ndarray]:
+        owners, beta = np.array(self.spec.linear_terms), self.vector[self.layout.linear]
+        shares = {
+            name: covariates.linear[:, owners == name] @ beta[owners == name]
+            for name in dict.fromkeys(self.spec.linear_terms)
+        }
+        curves = self.layout.curves(self.vector, covariates, self.extrapolate == "linear")
+        shares.update(zip((term.label for term in self.spec.smooths), curves, strict=True))
+        return shares
+
+    def predict(self, new: NewData, which: str) -> pd.Series | pd.DataFrame:
+        if which == "terms":
+            return spread_out(self.terms(new.covariates), new)
+        u = self.linear(new.covariates)
+        return spread_out({"": u if which == "linear" else self.mean(u)}, new)[""].rename(None)
+
+    def predict_frame(
+        self, frame: pd.DataFrame, which: str, offset: Any, exposure: Any
+    ) -> pd.Series | pd.DataFrame:
+        new = self.spec.read_new(frame, offset=offset, exposure=exposure)
+        return self.predict(self.within_range(new), which)
+
+    def predict_lazily(self, frame: Any, which: str, offset: Any, exposure: Any) -> Any:
+        for role, value in (("offset", offset), ("exposure", exposure)):
+            if value is not None and not np.isscalar(value):
+                raise ValueError(f"With a Dask frame, {role} must be a column name or a number.")
+        meta = self.predict_frame(frame._meta, which, offset, exposure)
+        return frame.map_partitions(self.predict_frame, which, offset, exposure, meta=meta)
+
+
+def spread_out(columns: dict[str, np.ndarray], new: NewData) -> pd.DataFrame:
+    """A table with the index of the input, and NaN in its incomplete rows."""
+    if not new.complete.all():
+        full = np.full((len(columns), len(new.index)), np.nan)
+        full[:, new.complete] = list(columns.values())
+        columns = dict(zip(columns, full, strict=True))
+    return pd.DataFrame(columns, index=new.index, copy=False)
+
+
+def predictor_target(layout: Layout, covariates: Covariates, extend: bool = False) -> Target:
+    """Each row's predictor less its offset, as a linear function of the fit."""
+    pieces = [
+        Piece(j, 0, x, 1.0 if by is None else 1.0 * by)
+        for j, (x, by) in enumerate(zip(covariates.x, covariates.by, strict=True))
+    ]
+    return Target(layout, pieces, covariates.linear, extend)
+
+
+def mean_interval(
+    model: Quasilikelihood, u: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """An interval around u as one for the mean. An end past the link's domain becomes the limit."""
+    floor, ceiling = model.mean_range
+    down, up = (lower, upper) if model.direction > 0 else (upper, lower)
+    with np.errstate(all="ignore"):
+        mean, low, high = model.mean(u), model.mean(down), model.mean(up)
+        low = np.where(model.in_domain(down) & (low <= mean), low, floor)
+        high = np.where(model.in_domain(up) & (high >= mean), high, ceiling)
+    return np.where(np.isnan(down), np.nan, low), np.where(np.isnan(up), np.nan, high)

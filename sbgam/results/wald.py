@@ -1,0 +1,181 @@
+"""Tests of linear constraints on the coefficients, with statsmodels' arguments and answers."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from sbgam.columns.spelling import listing
+from sbgam.results.components import ComponentMethods
+from sbgam.results.curves import callers_level
+from sbgam.results.statistics import standard_errors
+
+_NULL_EIGENVALUE = 1e-12  # of a correlation matrix, as a share of the largest; rounding error
+
+
+class WaldMethods(ComponentMethods):
+    def _constraints(self, r_matrix: Any, cov_p: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For the hypothesis Rβ = q: the estimate of Rβ, q, and the estimate's covariance."""
+        names = list(self._spec.linear_names)
+        try:
+            parsed = patsy.DesignInfo(names).linear_constraint(r_matrix)
+        except (patsy.PatsyError, ValueError, TypeError, AssertionError) as error:
+            raise ValueError(
+                f"Cannot read the constraints: {getattr(error, 'message', error)}. Give text such "
+                f"as 'a = b, c = 0', or a matrix with a column for each of {listing(names)}. To "
+                "test a smooth term, use test_significance."
+            ) from None
+        covariance = np.asarray(self.cov_params() if cov_p is None else cov_p, dtype=float)
+        if covariance.shape != (len(names), len(names)):
+            raise ValueError(f"cov_p must be {len(names)} by {len(names)}, not {covariance.shape}.")
+        matrix = parsed.coefs
+        effect = matrix @ self.params.to_numpy()
+        return effect, parsed.constants.ravel(), matrix @ covariance @ matrix.T
+
+    @property
+    def _denominator_df(self) -> float:
+        """For t and F statistics, also where only an argument asks for them."""
+        if self.use_t:
+            return self._inference_df
+        return self._analysis.reference_df if self.cov_type == "cluster" else self.df_resid
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test each constraint on `params` by itself. Returns statsmodels' `ContrastResults`.
+
+        Parameters
+        ----------
+        r_matrix
+            Text such as ``"z = 1, g[T.b] = g[T.c]"``, a matrix R for Rβ = 0, or a pair (R, q).
+        cov_p
+            A covariance to use in place of `cov_params()`.
+        use_t
+            Whether to use Student's t. By default, as the attribute `use_t` says.
+        """
+        effect, null, covariance = self._constraints(r_matrix, cov_p)
+        sd = standard_errors(np.diag(covariance))
+        common = {"effect": effect, "sd": sd, "df_denom": self._denominator_df}
+        if self.use_t if use_t is None else use_t:
+            return ContrastResults(t=(effect - null) / sd, **common)
+        return ContrastResults(statistic=(effect - null) / sd, distribution="norm", **common)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test the constraints jointly. Returns statsmodels' `ContrastResults`.
+
+        Parameters
+        ----------
+        r_matrix, cov_p
+            As in `t_test`.
+        invcov
+            The inverse of the constraints' covariance, to use in place of the fit's own.
+        use_f
+            Whether the statistic is F rather than χ². By default, as `use_t` says.
+        df_constraints
+            The number of constraints. By default, the rank of their covariance.
+        scalar
+            With False, the statistic is a 1 by 1 array.
+        """
+        effect, null, covariance = self._constraints(r_matrix, cov_p)
+        distance = effect - null
+        if invcov is None:
+            statistic, rank = _quadratic_form(distance, covariance)
+        else:
+            statistic, rank = float(distance @ np.asarray(invcov) @ distance), len(distance)
+        if rank < len(distance):
+            warnings.warn(
+                f"The covariance of the {len(distance)} constraints has rank {rank}, so only "
+                f"{rank} are tested. Some repeat others, or there are too few clusters.",
+                ValueWarning,
+                stacklevel=callers_level(),
+            )
+        df = rank if df_constraints is None else df_constraints
+        return self._wald_result(statistic if scalar else np.array([[statistic]]), df, use_f)
+
+    def _wald_result(self, chi2: Any, df: float, use_f: bool | None = None) -> Any:
+        if self.use_t if use_f is None else use_f:
+            return ContrastResults(F=chi2 / df, df_num=df, df_denom=self._denominator_df)
+        return ContrastResults(statistic=chi2, distribution="chi2", df_denom=df, dist_args=(df,))
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
+        """`wald_test` with an F statistic."""
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
+
+    def _term_constraints(self) -> dict[str, np.ndarray]:
+        """For each linear term, the matrix that picks out its coefficients."""
+        owners = np.array(self._spec.linear_terms)
+        identity = np.eye(len(owners))
+        return {name: identity[owners == name] for name in dict.fromkeys(self._spec.linear_terms)}
+
+    def _joint_test(self, r_matrix: Any) -> tuple[float, float, float]:
+        """The statistic, p-value and df. They are NaN unless every constraint can be tested."""
+        effect, null, covariance = self._constraints(r_matrix, None)
+        statistic, rank = _quadratic_form(effect - null, covariance)
+        needed = np.linalg.matrix_rank(self._constraints(r_matrix, np.eye(len(self.params)))[2])
+        test = self._wald_result(statistic if rank >= needed else np.nan, needed)
+        return float(test.statistic), float(test.pvalue), int(needed)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test each term. Returns statsmodels' `WaldTestResults`, whose `table` has a row for each.
+
+        A linear term's row tests all its coefficients. A curve's row is `test_significance`.
+
+        Parameters
+        ----------
+        skip_single
+            Leave out the linear terms that have one coefficient.
+        extra_constraints
+            Pairs of a name and constraints, for more rows.
+        combine_terms
+            For each text, a row that tests all the linear terms whose names contain it.
+        scalar
+            Accepted as in statsmodels. The table always holds plain numbers.
+        """
+        terms = self._term_constraints()
+        rows = [(k, self._joint_test(r)) for k, r in terms.items() if len(r) > bool(skip_single)]
+        for j, smooth in enumerate(self._spec.smooths):
+            test = self.test_significance(j)
+            statistic = test.statistic / test.df if self.use_t else test.statistic
+            rows.append((smooth.label, (statistic, test.pvalue, test.df)))
+        for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
+            if not (parts := [r for name, r in terms.items() if text in name]):
+                raise ValueError(
+                    f"No linear term's name contains {text!r}. They are {listing(list(terms))}."
+                )
+            rows.append((text, self._joint_test(np.vstack(parts))))
+        rows += [(name, self._joint_test(r)) for name, r in extra_constraints or ()]
+        table = pd.DataFrame(
+            [values for _, values in rows],
+            index=[name for name, _ in rows],
+            columns=["statistic", "pvalue", "df_constraint"],
+        )
+        if self.use_t:
+            table["df_denom"] = self._inference_df
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+
+def _quadratic_form(distance: np.ndarray, covariance: np.ndarray) -> tuple[float, int]:
+    """The χ² statistic and the covariance's rank, neither of which depends on the units."""
+    sd = standard_errors(np.diag(covariance))
+    if not np.isfinite(sd).all():
+        return np.nan, len(sd)
+    values, vectors = np.linalg.eigh(covariance / sd / sd[:, None])
+    kept = values > _NULL_EIGENVALUE * values[-1]
+    return float(((distance / sd) @ vectors[:, kept]) ** 2 @ (1 / values[kept])), int(kept.sum())
