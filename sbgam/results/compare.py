@@ -10,7 +10,7 @@ from scipy import special
 
 from sbgam.families.quasilikelihood import link_name, quasilikelihood
 from sbgam.fitting.signature import Signature, of_arrays
-from sbgam.results.marginal.scenario import regressors
+from sbgam.results.marginal.scenario import columns_read
 from sbgam.results.results import SBGAMResults
 
 # A smoother S takes tr(2S − S′S) from the expected deviance, which is more than its edf, tr S.
@@ -153,7 +153,7 @@ def _read_own(fit: SBGAMResults) -> _Entry:
         fit.scale,
         fit.df_resid if fit._estimates_scale else np.inf,
         len(fit.params) + float((_DF_SLOPE * fit.edf + _DF_SHIFT).sum()),
-        frozenset(regressor.name for regressor in regressors(fit._spec)),
+        frozenset(columns_read(fit._spec)),
         _likelihood(fit.family),
         fit.cov_type,
     )

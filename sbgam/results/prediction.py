@@ -10,6 +10,7 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from sbgam.columns.axis import Axis
+from sbgam.columns.dtypes import is_scalar
 from sbgam.columns.table import Table
 from sbgam.families.distributions import response_distribution
 from sbgam.families.predictive import predictive_quantile
@@ -118,14 +119,21 @@ class Prediction:
 
 
 class PredictionMethods(GLMStatistics):
-    def _new_rows(self, exog: Any, offset: Any, exposure: Any, extrapolate: str) -> NewData:
+    def _predictor_with(self, extrapolate: str, exclude: Any, unseen: str) -> PointPredictor:
+        if unseen not in ("raise", "nan"):
+            raise ValueError(f"unseen must be 'raise' or 'nan', not {unseen!r}.")
+        terms = () if exclude is None else [exclude] if is_scalar(exclude) else exclude
+        positions = tuple(j for term in terms for j in self._spec.select(term))
+        return replace(self._predictor(extrapolate), exclude=positions, unseen=unseen)
+
+    def _new_rows(
+        self, predictor: PointPredictor, exog: Any, offset: Any, exposure: Any
+    ) -> NewData:
         if exog is not None:
-            new = self._spec.read_new(exog, offset=offset, exposure=exposure)
-        elif offset is not None or exposure is not None:
+            return predictor.read(exog, offset, exposure)
+        if offset is not None or exposure is not None:
             raise ValueError("offset and exposure apply to new data. Pass the data as well.")
-        else:
-            new = self._training_rows()[1]
-        return self._predictor(extrapolate).within_range(new)
+        return predictor.within_range(predictor.without_excluded(self._training_rows()[1]))
 
     def predict(
         self,
@@ -135,6 +143,8 @@ class PredictionMethods(GLMStatistics):
         offset: Any = None,
         exposure: Any = None,
         extrapolate: str = "constant",
+        exclude: Any = None,
+        unseen: str = "raise",
     ) -> Any:
         """Predict, with one row out per row in and the same index. Incomplete rows give NaN.
 
@@ -150,15 +160,19 @@ class PredictionMethods(GLMStatistics):
         extrapolate
             Outside a curve's fitted range: "constant", "linear", "nan" or "raise". The first
             three give one warning.
+        exclude
+            A smooth term, or a list of them, to leave out. Their columns are not needed.
+        unseen
+            For a level of a factor that was not fitted: "raise", or "nan" for that row alone.
         """
         if which not in KINDS:
             raise ValueError(f"which must be one of {', '.join(map(repr, KINDS))}, not {which!r}.")
         if exog is None and self._training is not None:
             exog = self._training.frame
-        predictor = self._predictor(extrapolate)
+        predictor = self._predictor_with(extrapolate, exclude, unseen)
         if is_partitioned(exog):
             return predictor.predict_lazily(exog, which, offset, exposure)
-        return predictor.predict(self._new_rows(exog, offset, exposure, extrapolate), which)
+        return predictor.predict(self._new_rows(predictor, exog, offset, exposure), which)
 
     def get_prediction(
         self,
@@ -167,6 +181,8 @@ class PredictionMethods(GLMStatistics):
         offset: Any = None,
         exposure: Any = None,
         extrapolate: str = "constant",
+        exclude: Any = None,
+        unseen: str = "raise",
         band: str = "bias-aware",
         simultaneous: bool = False,
         n_boot: int = 400,
@@ -183,9 +199,10 @@ class PredictionMethods(GLMStatistics):
         options = BandOptions(band, 0.05, simultaneous, n_boot, seed, n_jobs)
         if is_partitioned(exog):
             raise ValueError("get_prediction needs rows in memory. Call .compute() on the frame.")
-        new = self._new_rows(exog, offset, exposure, extrapolate)
+        predictor = self._predictor_with(extrapolate, exclude, unseen)
+        new = self._new_rows(predictor, exog, offset, exposure)
         weights = self._new_weights(exog, var_weights, new)
-        return Prediction(self, self._predictor(extrapolate), new, options, weights)
+        return Prediction(self, predictor, new, options, weights)
 
     def _new_weights(self, exog: Any, var_weights: Any, new: NewData) -> np.ndarray | None:
         """The variance weight of each complete row, if it is known."""

@@ -1,6 +1,6 @@
 """Point predictions, with one row out for each row in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,20 @@ class PointPredictor:
     layout: Layout
     vector: np.ndarray
     extrapolate: str
+    exclude: tuple[int, ...] = ()  # the positions of the smooth terms to leave out
+    unseen: str = "raise"
+
+    def read(self, data: Any, offset: Any, exposure: Any) -> NewData:
+        new = self.spec.read_new(
+            data, offset=offset, exposure=exposure, exclude=self.exclude, unseen=self.unseen
+        )
+        return self.within_range(new)
+
+    def without_excluded(self, rows: NewData) -> NewData:
+        """Rows that were read in full, with the excluded terms applying to none of them."""
+        nowhere = np.zeros(len(rows.covariates), dtype=bool)
+        by = (nowhere if j in self.exclude else by for j, by in enumerate(rows.covariates.by))
+        return replace(rows, covariates=replace(rows.covariates, by=tuple(by)))
 
     def within_range(self, new: NewData) -> NewData:
         """`new`, with the rows that the extrapolation rule blanks marked as incomplete."""
@@ -58,7 +72,9 @@ class PointPredictor:
             for name in dict.fromkeys(self.spec.linear_terms)
         }
         curves = self.layout.curves(self.vector, covariates, self.extrapolate == "linear")
-        shares.update(zip((term.label for term in self.spec.smooths), curves, strict=True))
+        for j, (term, values) in enumerate(zip(self.spec.smooths, curves, strict=True)):
+            if j not in self.exclude:
+                shares[term.label] = values
         return shares
 
     def predict(self, new: NewData, which: str) -> pd.Series | pd.DataFrame:
@@ -70,8 +86,7 @@ class PointPredictor:
     def predict_frame(
         self, frame: pd.DataFrame, which: str, offset: Any, exposure: Any
     ) -> pd.Series | pd.DataFrame:
-        new = self.spec.read_new(frame, offset=offset, exposure=exposure)
-        return self.predict(self.within_range(new), which)
+        return self.predict(self.read(frame, offset, exposure), which)
 
     def predict_lazily(self, frame: Any, which: str, offset: Any, exposure: Any) -> Any:
         for role, value in (("offset", offset), ("exposure", exposure)):

@@ -16,7 +16,9 @@ FORMULA = "y ~ g + C(f) + z + x1"
 def pair(name, weighted=False, offset=True, **options):
     family = FAMILIES[name]
     data = simulate(family)
-    given = {"family": family, "offset": offset * data.o} | ({"var_weights": data.w} if weighted else {})
+    given = {"family": family, "offset": offset * data.o} | (
+        {"var_weights": data.w} if weighted else {}
+    )
     glm = smf.glm(FORMULA, data, **given).fit(tol=1e-13, **options)
     return sbgam.gam(FORMULA, data, **given).fit(**options), glm
 

@@ -124,3 +124,9 @@ def test_extrapolation_is_reported(fit):
 def test_bad_arguments(fit, options, message):
     with pytest.raises(ValueError, match=message):
         fit.get_margeff(**options)
+
+
+def test_an_offset_term_is_an_offset(data):
+    inside = sbgam.gam("y ~ z + offset(log(w)) + factor(f)", data, family=POISSON).fit()
+    beside = sbgam.gam("y ~ z + C(f)", data, family=POISSON, exposure="w").fit()
+    assert_allclose(*(fit.get_margeff().summary_frame() for fit in (inside, beside)), rtol=1e-6)

@@ -14,6 +14,7 @@ from sbgam.columns.spelling import listing
 from sbgam.columns.table import Table
 from sbgam.expressions.syntax import is_call, parse, plain_name
 from sbgam.formula import Covariates, Specification
+from sbgam.formula.reader import Reader
 from sbgam.formula.variables import Variable
 from sbgam.results.statistics import GLMStatistics
 
@@ -61,13 +62,22 @@ def _is_column(variable: Variable) -> bool:
 
 
 def regressors(spec: Specification) -> list[Regressor]:
-    """The columns behind the linear terms, in their order, and then those behind the others."""
-    keys = [*(key for block in spec.layout.blocks for key in block.keys), *spec.variables]
+    """The columns behind the linear terms, in their order, and then those behind the smooth ones.
+
+    Offsets and the groups of random terms are not among them.
+    """
+    keys = [key for block in spec.layout.blocks for key in block.keys]
+    keys += [key for source in spec.sources for key in source.keys if key not in source.groups]
     found: dict[str, list[Variable]] = {}
     for variable in (spec.variables[key] for key in dict.fromkeys(keys)):
         for column in variable.expression.columns.values():
             found.setdefault(column.name, []).append(variable)
     return [Regressor(name, variables) for name, variables in found.items()]
+
+
+def columns_read(spec: Specification) -> list[str]:
+    """All the columns that the formula's right side needs."""
+    return list(Reader(spec.variables, {}).needs())
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +129,7 @@ class Scenario:
 def read_scenario(results: GLMStatistics, atexog: Any) -> Scenario:
     """The fitted rows, with any columns that a dict sets; or else the rows of a frame."""
     spec, training, sample = results._spec, results._training, results._sample
-    names = [regressor.name for regressor in regressors(spec)]
+    names, settable = columns_read(spec), [regressor.name for regressor in regressors(spec)]
     table = None if training is None else training.table
     if isinstance(atexog, np.ndarray) and atexog.shape[-1:] == (len(spec.linear_names),):
         atexog = pd.DataFrame(np.atleast_2d(atexog), columns=list(spec.linear_names))
@@ -140,8 +150,10 @@ def read_scenario(results: GLMStatistics, atexog: Any) -> Scenario:
     offset = np.zeros(len(rows)) if offset is None else offset[rows]
     scenario = Scenario(spec, frame, weights[rows] / weights[rows].sum(), offset, frame)
     for name, value in settings.items():
-        if name not in names:
-            raise ValueError(f"atexog sets {name!r}, but the model's columns are {listing(names)}.")
+        if name not in settable:
+            raise ValueError(
+                f"atexog sets {name!r}, but the model's columns are {listing(settable)}."
+            )
         if not is_scalar(value):
             raise ValueError(
                 f"atexog must give {name!r} a single value. To average over rows of your own, "
