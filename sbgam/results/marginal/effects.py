@@ -6,19 +6,15 @@ therefore need no rules of their own. Standard errors are by the delta method.
 """
 
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from sbgam.formula import Covariates
-from sbgam.inference.layout import Target
 from sbgam.results.curves import callers_level, rows_outside
 from sbgam.results.marginal.scenario import Regressor, Scenario, read_scenario, regressors
-from sbgam.results.marginal.tabulation import METHODS, MarginalEffects
+from sbgam.results.marginal.tabulation import METHODS, MarginalEffects, RowSums
 from sbgam.results.predictor import predictor_target
 from sbgam.results.statistics import GLMStatistics
 
@@ -27,19 +23,6 @@ _STEP = 1e-5  # as a share of a column's spread; near the cube root of the round
 _LEAST_TIME = 1e-9  # in days; dates are held to the microsecond
 _UNSTEADY = 0.01  # the change, when the step is tripled, that shows a jump or an infinite slope
 _EXTRAPOLATED = 0.05  # a smaller share of rows lies past a curve's ends in most samples
-
-
-@dataclass(frozen=True)
-class _Sums(Target):
-    """Linear combinations of a target's columns, one for each row of `matrix`."""
-
-    matrix: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-
-    def __len__(self) -> int:
-        return len(self.matrix)
-
-    def blocks(self, width: int = 0) -> Iterator[sparse.csr_array]:
-        yield sparse.csr_array(self.matrix)
 
 
 class _Effect(NamedTuple):
@@ -206,27 +189,8 @@ class MarginalMethods(GLMStatistics):
                 "the range of a curve. Pass rows within it as atexog=."
             )
         by_row, values, gradients = map(np.array, zip(*effects.values(), strict=True))
-        covariance = None
-        if at != "all":
-            covariance = self._covariance_of(predictor_target(layout, rows[:1]), gradients)
+        sums = None if at == "all" else RowSums.of(predictor_target(layout, rows[:1]), gradients)
+        options = {"at": at, "method": method}
         return MarginalEffects(
-            list(effects),
-            by_row.T if at == "all" else values,
-            covariance,
-            {"at": at, "method": method},
-            self._spec.response,
-            self._inference_df,
+            list(effects), by_row.T if sums is None else values, options, self, sums
         )
-
-    def _covariance_of(self, target: Target, gradients: np.ndarray) -> np.ndarray:
-        """The covariance of sums over the target's columns, from the variances of pairs."""
-
-        def errors(matrix: np.ndarray) -> np.ndarray:
-            sums = _Sums(target.layout, target.pieces, target.linear, matrix=matrix)
-            return sums.standard_error(self._analysis.covariance)
-
-        se = errors(gradients)
-        se = np.where(se > 0, se, np.nan)
-        units = gradients / se[:, None]
-        correlation = np.array([errors(unit + units) ** 2 / 2 - 1 for unit in units])
-        return correlation * se * se[:, None]
