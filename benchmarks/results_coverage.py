@@ -18,7 +18,6 @@ from harness import (
     positive,
     print_table,
     print_targets,
-    select,
 )
 
 LOG = families.links.Log()
@@ -89,11 +88,11 @@ def main() -> None:
     parser = make_parser(__doc__)
     parser.add_argument("--samples", type=positive, default=400, help="per family (default 400)")
     parser.add_argument("--rows", type=positive, default=500, help="per sample (default 500)")
-    parser.add_argument("--families", nargs="*", help="parts of the names of those to run")
+    parser.add_argument("--families", nargs="+", choices=list(FAMILIES), default=list(FAMILIES))
     options = parser.parse_args()
 
     means: dict[str, dict[str, Any]] = {}
-    for name in select(list(FAMILIES), options.families):
+    for name in options.families:
         tasks = [
             (one_sample, name, options.rows, (options.seed, k)) for k in range(options.samples)
         ]

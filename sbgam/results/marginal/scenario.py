@@ -13,7 +13,7 @@ from sbgam.columns.dtypes import is_scalar, plain
 from sbgam.columns.spelling import listing
 from sbgam.columns.table import Table
 from sbgam.expressions.syntax import is_call, parse, plain_name
-from sbgam.formula import Covariates, Specification
+from sbgam.formula import Covariates, Specification, is_partitioned
 from sbgam.formula.reader import Reader
 from sbgam.formula.variables import Variable
 from sbgam.results.statistics import GLMStatistics
@@ -131,8 +131,13 @@ def read_scenario(results: GLMStatistics, atexog: Any) -> Scenario:
     spec, training, sample = results._spec, results._training, results._sample
     names, settable = columns_read(spec), [regressor.name for regressor in regressors(spec)]
     table = None if training is None else training.table
-    if isinstance(atexog, np.ndarray) and atexog.shape[-1:] == (len(spec.linear_names),):
-        atexog = pd.DataFrame(np.atleast_2d(atexog), columns=list(spec.linear_names))
+    if is_partitioned(atexog):
+        raise ValueError("atexog must be in memory. Call .compute() on the frame, or on a sample.")
+    if isinstance(atexog, np.ndarray):
+        if not spec.smooths and atexog.shape[-1:] == (len(spec.linear_names),):  # as in a GLM
+            atexog = pd.DataFrame(np.atleast_2d(atexog), columns=list(spec.linear_names))
+        elif spec.array_names is not None:
+            atexog = pd.DataFrame(spec.array_names.label(atexog))
     if atexog is not None and not isinstance(atexog, Mapping):
         return _given_rows(spec, names, atexog)
     positions = dict(enumerate(spec.linear_names))
