@@ -29,9 +29,16 @@ Target = tuple[str, object, bool | np.bool_]
 Part = list[tuple[Callable[[Sequence[Any], argparse.Namespace], None], Sequence[Any]]]
 
 
-def make_parser(description: str | None, *, parallel: bool = True) -> argparse.ArgumentParser:
+def make_parser(
+    description: str | None,
+    *,
+    parallel: bool = True,
+    parents: Sequence[argparse.ArgumentParser] = (),
+) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+        description=description,
+        parents=parents,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--seed", type=int, default=0, help="seed of all samples (default 0)")
     if parallel:

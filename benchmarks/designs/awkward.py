@@ -95,7 +95,7 @@ def awkward_designs() -> list[Design]:
     ages = drawn(lambda rng, n: 21 * rng.uniform(size=n) ** 2)
     gap = design("gap", 300, apart, lambda x: -((x - 5) ** 2) / 5, normal(0.3), k=20)
     return [
-        design("life-table", 100, cohort, log_rate, poisson, "poisson", k=50),
+        design("life-table", 100, cohort, log_rate, poisson, "poisson", k=90),
         design("wide-counts", 400, uniform(1), log_count, poisson, "poisson", k=30),
         design("zeros", 600, zeros, lambda x: np.sin(x) + 0.2 * x, normal(0.5), k=20),
         design("ties", 600, heaped, lambda x: wave(x / 40), normal(0.7), k=20),

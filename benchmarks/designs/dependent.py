@@ -1,6 +1,7 @@
 """Designs whose rows depend on each other: panels with random effects, and series."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,9 +29,14 @@ from harness import Array
 from peers.mgcv_peer import call
 
 INTERCEPTS = {"added": 's(g, bs="re")', "random": ("s(g)",)}
+CROSSED = {"added": 's(g, bs="re") + s(item, bs="re")', "random": ("s(g)", "s(item)")}
 RHO = 0.6
 # The basis that mgcv gets for a trend.
 TREND_K = 20
+
+
+def with_slopes(x: str) -> dict[str, Any]:
+    return {"added": f's(g, bs="re") + s({x}, g, bs="re")', "random": ("s(g)", f"s({x}, g)")}
 
 
 def subjects(count: int, sd: float, slope_sd: float = 0.0) -> Covariates:
@@ -86,12 +92,10 @@ def panel_designs() -> list[Design]:
         replace(panel, name="panel-binary", n=900, family_name="binomial", response=bernoulli),
         replace(panel, name="panel-poisson", family_name="poisson", response=poisson),
         Design("close-visits", 500, "gaussian", close_visits, age, normal(0.3), model=INTERCEPTS),
-        replace(panel, name="random-slopes", covariates=subjects(40, 0.8, 1.0)).fitted_with(
-            added='s(g, bs="re") + s(x1, g, bs="re")', random=("s(g)", "s(x1, g)")
+        replace(
+            panel, name="random-slopes", covariates=subjects(40, 0.8, 1), model=with_slopes("x1")
         ),
-        replace(panel, name="crossed", covariates=crossed).fitted_with(
-            added='s(g, bs="re") + s(item, bs="re")', random=("s(g)", "s(item)")
-        ),
+        replace(panel, name="crossed", covariates=crossed, model=CROSSED),
         factor_curves.fitted_with(
             added='s(x1, g, bs="fs")',
             random=("s(x1, g)",),
