@@ -15,8 +15,8 @@ from sbgam.results.predictor import PointPredictor
 
 
 def standard_errors(variances: np.ndarray) -> np.ndarray:
-    """The square roots, with NaN for any variance that is not positive."""
-    return np.sqrt(np.where(variances > 0, variances, np.nan))
+    """The square roots, with NaN for any variance that is negative."""
+    return np.sqrt(np.where(variances >= 0, variances, np.nan))
 
 
 def reference_distribution(df: float) -> Any:

@@ -149,7 +149,7 @@ def test_what_needs_rows_in_memory_says_so(simple, frame, data):
         (simple.get_prediction, "fitted to a Dask frame"),
         (lambda: simple.get_prediction(frame), "needs rows in memory"),
         (lambda: simple.component("x", band="bootstrap"), "bootstrap needs data in memory"),
-        (lambda: simple.model.fit(**groups), "groups need data in memory"),
+        (lambda: simple.model.fit(**groups), "groups would need data in memory"),
         (lambda: simple.predict(frame, offset=data.z), "column name or a number"),
         (lambda: sbgam.gam("y ~ s(x)", frame, var_weights=data.w), "name of a column"),
     ]:
