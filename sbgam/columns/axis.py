@@ -1,6 +1,5 @@
 """How a covariate's values become floats, and back. Dates and durations are counted in days."""
 
-import warnings
 from dataclasses import dataclass
 from datetime import tzinfo
 from typing import Any, Literal
@@ -66,9 +65,8 @@ class Axis:
             if Axis.of(series.dtype).kind != self.kind:
                 if series.dtype.kind != "O" and series.notna().any():
                     raise ValueError(f"its type is {series.dtype}")
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")  # pandas remarks on formats that it infers
-                    series = (pd.to_datetime if dates else pd.to_timedelta)(series.astype(object))
+                objects = series.astype(np.dtype(object))
+                series = _dates(objects) if dates else pd.to_timedelta(objects)
             if not dates or series.dt.tz is self.tz:
                 return series
             if self.tz is None:
@@ -82,6 +80,13 @@ class Axis:
                 f"{name} must hold {what} like those that were fitted, but {error}. "
                 f"Convert it with pd.to_{self.kind}."
             ) from None
+
+
+def _dates(text: pd.Series) -> pd.Series:
+    try:
+        return pd.to_datetime(text, format="ISO8601")
+    except ValueError:  # pandas infers the format, and warns if it is in doubt
+        return pd.to_datetime(text)
 
 
 def _numbers(series: pd.Series, name: str) -> np.ndarray:

@@ -6,16 +6,15 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
+from sbgam.columns.levels import sort_levels
+
 
 def as_series(values: Any, name: str) -> pd.Series:
     """Any one-dimensional container as a Series, without a copy where that is possible."""
     if isinstance(values, pd.Series):
         return values
     if hasattr(values, "to_pandas"):
-        try:
-            values = values.to_pandas()
-        except ImportError:  # polars without pyarrow
-            values = values.to_numpy()
+        values = _from_arrow(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         return values.iloc[:, 0]
     if not hasattr(values, "shape") and len(values) and isinstance(next(iter(values)), list):
@@ -28,6 +27,31 @@ def as_series(values: Any, name: str) -> pd.Series:
     return pd.Series(values, copy=False)
 
 
+def _from_arrow(column: Any) -> Any:
+    """An Arrow or polars column in pandas' types."""
+    try:
+        values = column.to_pandas()
+    except ImportError:  # polars without pyarrow
+        if type(column.dtype).__name__ == "Enum":
+            return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+        return column.to_numpy()
+    kind = str(getattr(column, "type", None) or getattr(column, "dtype", "")).lower()
+    if not isinstance(values, pd.Series):
+        return values
+    if kind.startswith(("int", "uint")) and values.dtype.kind == "f":  # for the sake of its nulls
+        return pd.Series(
+            pd.array(column.to_pylist() if hasattr(column, "type") else column.to_list())
+        )
+    return _with_sorted_dictionary(values)
+
+
+def _with_sorted_dictionary(series: pd.Series) -> pd.Series:
+    """Unless it is marked as ordered, Arrow's dictionary lists the values as they came."""
+    if isinstance(series.dtype, pd.CategoricalDtype) and not series.dtype.ordered:
+        return series.cat.reorder_categories(sort_levels(series.cat.categories))
+    return series
+
+
 def is_scalar(value: Any) -> bool:
     if isinstance(value, np.ndarray):
         return value.ndim == 0
@@ -37,7 +61,8 @@ def is_scalar(value: Any) -> bool:
 def plain(series: pd.Series) -> pd.Series:
     """Numbers, booleans and times in NumPy's own types. Labels stay as they are."""
     if isinstance(series.dtype, pd.ArrowDtype):
-        series = series.array.__arrow_array__().to_pandas(date_as_object=False)
+        arrow = series.array.__arrow_array__()
+        series = _with_sorted_dictionary(arrow.to_pandas(date_as_object=False))
     dtype = series.dtype
     if isinstance(dtype, pd.PeriodDtype):
         return series.dt.to_timestamp()

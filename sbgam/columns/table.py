@@ -9,6 +9,7 @@ import pandas as pd
 
 from sbgam.columns.dtypes import as_series, is_scalar, plain
 from sbgam.columns.spelling import listing, suggestion
+from sbgam.columns.threads import one_at_a_time
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,9 @@ class Table:
             return cls(dict(data), {str(key): key for key in data}, index)
         if hasattr(data, "to_pandas") and len(getattr(data, "shape", ())) == 2:
             names = getattr(data, "column_names", None) or data.columns  # Arrow, or polars
-            return cls({n: data[n] for n in names}, {n: n for n in names}, pd.RangeIndex(len(data)))
+            columns = {name: data[name] for name in names}
+            columns |= {name: columns[name].to_pandas() for name in _once_categorical(data)}
+            return cls(columns, {name: name for name in names}, pd.RangeIndex(len(data)))
         raise ValueError(
             "The data must be a pandas or polars DataFrame, or a dict of columns, not a "
             f"{type(data).__name__}. Put it in a DataFrame with the formula's column names."
@@ -57,6 +60,7 @@ class Table:
                 f"Their columns are {listing(list(self.labels))}."
             )
 
+    @one_at_a_time
     def column(self, name: str) -> pd.Series:
         """The selected rows of a column, indexed by position."""
         self.require(name)
@@ -67,6 +71,7 @@ class Table:
             raise ValueError(f"The data have several columns named {name!r}. Rename or drop one.")
         return self.align(values, f"The column {name!r}")
 
+    @one_at_a_time
     def with_column(self, name: str, values: Any) -> "Table":
         """Add a column. A keyword's array goes under a name such as `offset=`."""
         aligned = self.align(values, name.removesuffix("="))
@@ -142,6 +147,13 @@ class Table:
                 f"subset must be a boolean mask or labels of the data's index: {error}."
             ) from None
         return self.take(rows.to_numpy())
+
+
+def _once_categorical(data: Any) -> list[str]:
+    """The columns of an Arrow table that came from pandas with an order of their categories."""
+    metadata = getattr(getattr(data, "schema", None), "pandas_metadata", None) or {}
+    described = (c for c in metadata.get("columns", ()) if c["pandas_type"] == "categorical")
+    return [column["name"] for column in described if column["name"] in data.column_names]
 
 
 def _may_label(values: Any) -> bool:

@@ -10,20 +10,27 @@ import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
 
-from sbgam.columns.axis import Axis
-from sbgam.columns.dtypes import plain
 from sbgam.columns.table import Table
 from sbgam.expressions.environment import PATSY_NAMES, R_FUNCTIONS
-from sbgam.expressions.evaluation import Column, Expression
+from sbgam.expressions.evaluation import Expression
+from sbgam.expressions.forms import Column
 from sbgam.expressions.functions import Reference, refer_to
+from sbgam.expressions.missing import tested_and_filled
+from sbgam.expressions.operations import SCOPES
 from sbgam.expressions.syntax import Factor, parse, plain_name
 
 _ABSENT = object()
 _TYPES = {"float": float, "int": int, "str": str, "bool": bool}
-_HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_PASSED_BUILTINS = ("len", "abs", "round", "object")  # as in g.map(len)
+_LOCAL = "_local_"  # starts the name of a variable of a lambda or a comprehension
+_NOT_PER_ROW = ("size", "shape", "name", "index", "T", "loc", "at", "empty")  # of a Series
 _FROM_R = {
     "offset": "offset() must be a term of its own, as in 'y ~ s(x) + offset(log(t))'.",
     "cbind": "Write 'successes + failures ~ ...'.",
+    "ifelse": "Write np.where(test, yes, no).",
+    "scale": "Write standardize(x, ddof=1).",
+    "ns": "Write cr(x, df=4), or s(x).",
+    "lo": "Write s(x).",
     "poly": "Write x + I(x**2), or s(x).",
     "c": "Write a tuple, as in (0, 1).",
     "S": "A smooth is written s(x).",
@@ -32,8 +39,11 @@ _FROM_R = {
 
 def bind(factor: Factor, table: Table, env: EvalEnvironment) -> tuple[Expression, Table]:
     """The factor's Expression, and the table with any per-row variables of the caller added."""
-    tree = parse(factor.code)
-    binder = _Binder(factor.name, table, env)
+    code, tree = factor.code, parse(factor.code)
+    if any(isinstance(node, SCOPES) for node in ast.walk(tree)):
+        _rename_locals(tree, frozenset())
+        code = ast.unparse(tree)
+    binder = _Binder(factor.name, tree, table, env)
     name = plain_name(tree)
     if name is not None:
         if not binder.is_column(name):
@@ -46,14 +56,36 @@ def bind(factor: Factor, table: Table, env: EvalEnvironment) -> tuple[Expression
             'or as Q("a b") if its name is unusual.'
         )
     expression = Expression(
-        factor.code, binder.columns, binder.constants, binder.functions, {}, factor.categorical
+        code, binder.columns, binder.constants, binder.functions, {}, factor.categorical
     )
     return expression, binder.table
 
 
+def _rename_locals(node: ast.AST, local: frozenset[str]) -> None:
+    """Give the v of `lambda v: ...` a name that no column or variable of the caller's has."""
+    outside: list[Any] = []
+    inner = local
+    if isinstance(node, ast.Lambda):
+        outside = [*node.args.defaults, *filter(None, node.args.kw_defaults)]
+        inner |= {arg.arg for arg in ast.iter_child_nodes(node.args) if isinstance(arg, ast.arg)}
+    elif loops := getattr(node, "generators", None):
+        outside = [loops[0].iter]
+        targets = (name for loop in loops for name in ast.walk(loop.target))
+        inner |= {name.id for name in targets if isinstance(name, ast.Name)}
+    elif isinstance(node, ast.Name) and node.id in local:
+        node.id = _LOCAL + node.id
+    elif isinstance(node, ast.arg):
+        node.arg = _LOCAL + node.arg
+    for child in ast.iter_child_nodes(node):
+        holder = isinstance(child, ast.arguments | ast.comprehension)
+        for part in ast.iter_child_nodes(child) if holder else [child]:
+            _rename_locals(part, local if part in outside else inner)
+
+
 class _Binder:
-    def __init__(self, term: str, table: Table, env: EvalEnvironment) -> None:
+    def __init__(self, term: str, tree: ast.expr, table: Table, env: EvalEnvironment) -> None:
         self.term, self.table, self.namespace = term, table, env.namespace
+        self.tested, self.filled = tested_and_filled(tree)
         self.columns: dict[str, Column] = {}
         self.constants: dict[str, Any] = {}
         self.functions: dict[str, Any] = {}
@@ -69,35 +101,54 @@ class _Binder:
                     self.table = self.table.with_column(name, value)
         return name in self.table
 
-    def visit(self, node: ast.AST, *, required: bool = True, option: bool = False) -> None:
+    def visit(self, node: ast.AST, *, option: bool = False) -> None:
         name, path = plain_name(node), _dotted(node)
+        if path and path[0].startswith(_LOCAL):
+            return
+        self._check_dotted(path)
         # A list of knots is not a column, even if it happens to be as long as one.
         if name is not None and (name in self.table if option else self.is_column(name)):
-            self._column(ast.unparse(node), name, required)
+            filled = name in self.filled
+            required = name in self.tested and not filled
+            column = Column.of(name, self.table.column(name), required, filled)
+            self.columns[ast.unparse(node)] = column
         elif name is not None and not path:
             self.table.require(name)
         elif path and not self._starts_at_column(path):
-            self.constants[".".join(path)] = self._constant(path)
+            self.constants[".".join(path)] = self._constant(path, option)
         elif isinstance(node, ast.Call):
             self._call(node)
+        elif isinstance(node, ast.NamedExpr):
+            raise ValueError(f"{self.term}: a term cannot assign with :=. Compute it as a column.")
         else:
             for child in ast.iter_child_nodes(node):
                 self.visit(child, option=option)
 
     def _call(self, node: ast.Call) -> None:
         path = _dotted(node.func)
-        required = getattr(node.func, "attr", path[-1] if path else "") not in _HANDLES_MISSING
-        method = not path or self._starts_at_column(path)
+        self._check_dotted(path[:-1])
+        method = not path or path[0].startswith(_LOCAL) or self._starts_at_column(path)
         if not method:
             self.functions[".".join(path)] = self._function(path)
-        elif isinstance(node.func, ast.Attribute):
-            self.visit(node.func.value, required=required)
         else:
-            self.visit(node.func)
+            self.visit(node.func.value if isinstance(node.func, ast.Attribute) else node.func)
         for arg in node.args:
-            self.visit(arg, required=required or method, option=method)
+            self.visit(arg, option=method)
         for keyword in node.keywords:
             self.visit(keyword.value, option=True)
+
+    def _check_dotted(self, path: list[str]) -> None:
+        """R's names may have dots, which Python reads as attributes."""
+        for end in range(len(path), 1, -1):
+            name, root = ".".join(path[:end]), path[0]
+            if name in self.table:
+                owner = self.table.column(root) if root in self.table else self.namespace.get(root)
+                attribute = getattr(owner, path[1], _ABSENT)
+                if attribute is _ABSENT or callable(attribute) or path[1] in _NOT_PER_ROW:
+                    raise ValueError(
+                        f"{self.term}: Python reads the dot in {name} as an attribute. Write "
+                        f'Q("{name}").'
+                    )
 
     def _starts_at_column(self, path: list[str]) -> bool:
         """Whether `a.b` is an attribute of a column. `np.log` is not, even beside a column np."""
@@ -108,16 +159,10 @@ class _Binder:
             return False
         return self.is_column(path[0])
 
-    def _column(self, text: str, name: str, required: bool) -> None:
-        required = required or (text in self.columns and self.columns[text].required)
-        series = self.table.column(name)
-        dtype = series.dtype
-        order = tuple(dtype.categories.tolist()) if getattr(dtype, "ordered", False) else None
-        axis = Axis.of(plain(series.iloc[:0]).dtype)
-        self.columns[text] = Column(name, required, axis, order)
-
-    def _constant(self, path: list[str]) -> Any:
+    def _constant(self, path: list[str], option: bool) -> Any:
         root = self.namespace.get(path[0], _TYPES.get(path[0], _ABSENT))
+        if root is _ABSENT and option and path[0] in _PASSED_BUILTINS:
+            root = getattr(builtins, path[0])
         if root is _ABSENT or (isinstance(root, ModuleType) and len(path) == 1):
             self.table.require(path[0])
         value = self._follow(root, path)

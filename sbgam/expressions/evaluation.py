@@ -14,42 +14,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbgam.columns.axis import Axis
-from sbgam.columns.dtypes import plain, without_categories
-from sbgam.columns.spelling import listing
+from sbgam.columns.dtypes import plain
+from sbgam.columns.threads import one_at_a_time
+from sbgam.expressions.forms import Column
 from sbgam.expressions.functions import resolve
-from sbgam.expressions.syntax import parse
+from sbgam.expressions.operations import ThroughApply
+from sbgam.expressions.syntax import advice_on_operators, parse
 from sbgam.expressions.transforms import Transform
 
 Columns = Mapping[str, pd.Series]
-
-
-@dataclass(frozen=True)
-class Column:
-    """A column that code reads, with the time zone or the order that it had at fit time."""
-
-    name: str
-    required: bool = True  # False if the code deals with missing values, as `x.fillna(0)` does
-    axis: Axis = field(default_factory=Axis)
-    order: tuple[Any, ...] | None = None
-
-    def read(self, columns: Columns, keep_integers: bool) -> pd.Series:
-        series = without_categories(columns[self.name])
-        if self.order is not None:
-            unseen = series[series.notna() & ~series.isin(self.order)]
-            if len(unseen):
-                raise ValueError(
-                    f"{self.name} has the level {unseen.iloc[0]!r}, which is not among "
-                    f"{listing(self.order)}"
-                )
-            return series.astype(pd.CategoricalDtype(self.order, ordered=True))
-        if self.axis.kind != "number":
-            return self.axis.times(series, self.name)
-        # Arithmetic in narrow types overflows or rounds without a word.
-        if series.dtype.kind in "iuf":
-            wide = np.int64 if keep_integers and series.dtype.kind != "f" else np.float64
-            return series if series.dtype == wide else series.astype(wide)
-        return series
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +32,7 @@ class Expression:
     constants: dict[str, Any] = field(default_factory=dict)
     functions: dict[str, Any] = field(default_factory=dict)
     transforms: dict[str, Transform] = field(default_factory=dict)
-    keep_integers: bool = False  # inside C(), where they name the levels
+    keep_integers: bool = False  # inside C(), where in format 1 they stayed integers
 
     @property
     def bare(self) -> bool:
@@ -71,12 +44,13 @@ class Expression:
             return columns[self.columns[self.code].name]
         return self.run(parse(self.code), columns)
 
+    @one_at_a_time
     def run(self, node: ast.expr, columns: Columns, call: Callable[..., Any] | None = None) -> Any:
         """Evaluate a part of the code; or, given `call`, pass it the arguments of that part."""
-        tree, bound = self.substitute(node)
         try:
+            tree, bound = self.substitute(node)
             names = {
-                name: value.read(columns, self.keep_integers)
+                name: value.read(columns[value.name], self.keep_integers)
                 if isinstance(value, Column)
                 else resolve(value)
                 for name, value in bound.items()
@@ -84,24 +58,23 @@ class Expression:
             if call is not None:
                 assert isinstance(tree, ast.Call)
                 tree.func, names["call"] = ast.Name("call", ast.Load()), call
+            if any(column.form for column in self.columns.values()):
+                tree = ThroughApply(names, None if self.keep_integers else tree).visit(tree)
             program = ast.fix_missing_locations(ast.Expression(tree))
             with np.errstate(all="ignore"):
                 value = eval(compile(program, "<formula>", "eval"), names)
         except Exception as error:
-            raise ValueError(f"Cannot evaluate {self.code}: {error}. {self._advice()}") from error
+            reason = str(error).rstrip(".")
+            advice = (
+                advice_on_operators(self.code) or "Check the term and the columns that it uses."
+            )
+            raise ValueError(f"Cannot evaluate {self.code}: {reason}. {advice}") from error
         return plain(value) if isinstance(value, pd.Series) else value
 
     def substitute(self, node: ast.expr) -> tuple[ast.expr, dict[str, Any]]:
         """A copy of the tree with a placeholder for each binding, and what each stands for."""
         substitution = _Substitution(self)
         return substitution.visit(parse(ast.unparse(node))), substitution.bound
-
-    def _advice(self) -> str:
-        if "^" in self.code:
-            return "Write a power as I(x**2)."
-        if "|" in self.code:
-            return "Random effects such as (1 | g) are not available; use C(g)."
-        return "Check the term and the columns that it uses."
 
 
 class _Substitution(ast.NodeTransformer):

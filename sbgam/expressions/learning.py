@@ -2,6 +2,7 @@
 
 `center(x)` and `x - x.mean()` must mean the same on new data as they did in the fit. Their
 statistics are learned here, innermost first, after which the code works on one row at a time.
+As in pandas and patsy, they come from the whole column, with the rows that other columns will drop.
 """
 
 import ast
@@ -10,28 +11,57 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 
-from sbgam.columns.dtypes import is_scalar
+from sbgam.columns.dtypes import is_scalar, plain
+from sbgam.columns.levels import merge_orders, sort_levels
 from sbgam.expressions import transforms
-from sbgam.expressions.evaluation import Column, Columns, Expression
+from sbgam.expressions.evaluation import Columns, Expression
+from sbgam.expressions.forms import Column
 from sbgam.expressions.functions import Reference
 from sbgam.expressions.syntax import parse
 
 _STATISTICS = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile"}
 _STATISTICS |= {f"nan{name}" for name in _STATISTICS} | {"amin", "amax", "ptp", "average", "len"}
+_STATISTICS |= {"mode", "count", "nunique", "sem", "skew"}
+_SEVERAL_VALUES = ("mode", "quantile", "percentile", "nanquantile", "nanpercentile")
 
 
 class Scan(Protocol):
-    """Applies a function to the complete rows of each part of the data that has any."""
+    """Applies a function to the columns of each part of the data that has any rows."""
 
     def __call__(self, function: Callable[[Columns], Any], /) -> list[Any]: ...
+
+
+def _with_categories(expression: Expression, scan: Scan) -> Expression:
+    """The expression with the categories of all partitions, which Dask may not know."""
+    columns = dict(expression.columns)
+    for text, column in expression.columns.items():
+        if column.form == "category":
+            orders = scan(partial(_categories, column.name))
+            levels = merge_orders(orders)
+            if column.order is None:
+                levels = levels or tuple(sort_levels(set().union(*orders)))
+                columns[text] = replace(column, categories=levels)
+            elif levels is None:
+                raise ValueError(
+                    f"The partitions order the categories of {column.name} differently. Cast it "
+                    "with astype(pd.CategoricalDtype([...], ordered=True))."
+                )
+            else:
+                columns[text] = replace(column, order=levels)
+    return replace(expression, columns=columns)
+
+
+def _categories(name: str, columns: Columns) -> tuple[Any, ...]:
+    return tuple(pd.Categorical(plain(columns[name])).categories.tolist())
 
 
 def learn(expression: Expression, scan: Scan) -> Expression:
     if expression.bare:
         return expression
-    tree = parse(expression.code)
+    expression, tree = _with_categories(expression, scan), parse(expression.code)
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
     for call in reversed(calls):  # the walk is breadth first, so this is from the inside out
         text = ast.unparse(call)
@@ -41,24 +71,52 @@ def learn(expression: Expression, scan: Scan) -> Expression:
         function = expression.functions.get(ast.unparse(call.func))
         if transforms.is_stateful(function):
             if transforms.needs_only_moments(function):
-                parts = scan(partial(expression.run, call, call=transforms.moments))
+                parts = scan(partial(_run, expression, call, transforms.moments))
                 state = transforms.pool_moments(parts)
             else:
                 memorize = partial(transforms.memorize, function)
-                state = expression.run(call, _gather(names, scan), memorize)
+                state = _run(expression, call, memorize, _gather(names, scan))
             learned = {**expression.transforms, text: transforms.Transform(function, state)}
             expression = replace(expression, transforms=learned)
-        elif _is_statistic(call, function):
-            value = expression.run(call, _gather(names, scan))
-            if is_scalar(value):
+        elif statistic := _statistic(call, function):
+            value = _run(expression, call, None, _gather(names, scan))
+            along_rows = any(keyword.arg == "axis" for keyword in call.keywords) or call.args[2:]
+            if is_scalar(value) or (statistic in _SEVERAL_VALUES and not along_rows):
                 expression = replace(expression, constants={**expression.constants, text: value})
+    # Of x.mode()[0], only the one value is kept.
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Subscript) and _picks_from_a_statistic(expression, node):
+            constants = {**expression.constants, ast.unparse(node): expression.run(node, {})}
+            expression = replace(expression, constants=constants)
     return _without_unused(expression, tree)
 
 
-def _is_statistic(call: ast.Call, function: Any) -> bool:
-    if function is None:
-        return isinstance(call.func, ast.Attribute) and call.func.attr in _STATISTICS
-    return isinstance(function, Reference) and function.path in _STATISTICS
+def _run(expression: Expression, node: ast.Call, call: Any, columns: Columns) -> Any:
+    """Run on all rows; or, for code such as np.median that cannot, on those with no gaps."""
+    names = _columns_in(expression, node)
+    present = np.logical_and.reduce([columns[name].notna().to_numpy() for name in names])
+    try:
+        value = expression.run(node, columns, call)
+        if present.all() or call is not None or not np.any(pd.isna(value)):
+            return value
+    except ValueError:
+        if present.all() or not present.any():
+            raise
+    rows = {name: columns[name][present].reset_index(drop=True) for name in names}
+    return expression.run(node, rows, call)
+
+
+def _statistic(call: ast.Call, function: Any) -> str | None:
+    """The name of the statistic that a call computes, if it is one."""
+    name = getattr(call.func, "attr", None) if function is None else None
+    name = function.path if isinstance(function, Reference) else name
+    return name if name in _STATISTICS else None
+
+
+def _picks_from_a_statistic(expression: Expression, node: ast.Subscript) -> bool:
+    source = node.value.value if isinstance(node.value, ast.Attribute) else node.value
+    learned = isinstance(source, ast.Call) and ast.unparse(source) in expression.constants
+    return learned and isinstance(node.slice, ast.Constant)
 
 
 def _columns_in(expression: Expression, node: ast.expr) -> set[str]:

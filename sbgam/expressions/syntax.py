@@ -5,12 +5,15 @@ tree and never called, so a column or a variable named `s` or `C` cannot interfe
 """
 
 import ast
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from patsy import EvalEnvironment, ModelDesc, PatsyError
+from patsy import EvalEnvironment, PatsyError
 
+from sbgam.columns.size import MAX_LINEAR_COLUMNS
 from sbgam.columns.spelling import suggestion
+from sbgam.expressions.algebra import TooLarge, TooManyTerms, expand_terms
 from sbgam.expressions.environment import evaluate_option, is_callers
 
 SMOOTH_OPTIONS = (
@@ -35,6 +38,7 @@ _NEAREST_OPTION = {
     "kernel": "Pass kernel= to the model; it applies to every smooth.",
 }
 GROUP_MARK = "|"  # starts the key of a grouping factor; no valid code starts with it
+_MAX_DEPTH = 250  # of a syntax tree: Python needs three frames a level, and allows a thousand
 _SPLINE_BASES = ("bs", "cc", "cr")
 
 
@@ -105,12 +109,14 @@ def parse_formula(text: str, env: EvalEnvironment) -> Formula:
             f"The formula must be a string such as 'y ~ s(x)', not a {type(text).__name__}."
         )
     try:
-        description = ModelDesc.from_formula(text.strip())
+        description = expand_terms(text.strip())
+    except TooLarge as error:
+        raise ValueError(str(error)) from None
     except Exception as error:  # patsy lets the tokenizer's own errors through
         reason = str(error) if isinstance(error, PatsyError) else f"{text!r}: {error}"
+        fix = advice_on_operators(text) or 'Write an unusual column name as Q("a b").'
         raise ValueError(
-            f"Cannot parse the formula: {reason}\nA formula looks like 'y ~ s(x) + g'. Write an "
-            'unusual column name as Q("a b").'
+            f"Cannot parse the formula: {reason}\nA formula looks like 'y ~ s(x) + g'. {fix}"
         ) from None
 
     left = [term.factors for term in description.lhs_termlist]
@@ -119,7 +125,11 @@ def parse_formula(text: str, env: EvalEnvironment) -> Formula:
             f"The formula {text!r} needs one response left of '~', as in 'y ~ s(x)', or "
             "'successes + failures' for a binomial family."
         )
-    response = tuple(_factor(factors[0].code, env) for factors in left)
+    columns = [factors[0].code for factors in left]
+    match [parse(code) for code in columns]:
+        case [ast.Call(ast.Name("cbind"), [_, _] as pair, [])] if not is_callers("cbind", env):
+            columns = [_source(columns[0], argument) for argument in pair]
+    response = tuple(_factor(code, env) for code in columns)
 
     linear, smooths, offsets = [], [], []
     for term in description.rhs_termlist:
@@ -138,6 +148,8 @@ def parse_formula(text: str, env: EvalEnvironment) -> Formula:
                 f"{term.name()}: a smooth cannot be part of an interaction. Write {fix}."
             )
 
+    if len(linear) > MAX_LINEAR_COLUMNS:
+        raise ValueError(str(TooManyTerms(len(linear))))
     if not linear and not smooths:
         raise ValueError(f"The formula {text!r} has no terms. Add one, as in 'y ~ s(x)'.")
     return Formula(text, response, tuple(linear), tuple(smooths), offsets=tuple(offsets))
@@ -145,14 +157,50 @@ def parse_formula(text: str, env: EvalEnvironment) -> Formula:
 
 def parse(code: str) -> ast.expr:
     try:
-        return ast.parse(code, mode="eval").body
+        tree = ast.parse(code, mode="eval").body
     except SyntaxError:
-        fix = (
-            "List the terms, as in 'y ~ s(x1) + s(x2)'."
-            if code == "."
-            else 'Write a column name that is not a Python name as Q("name").'
+        raise ValueError(f"The term {code!r} is not a valid expression. {_remedy(code)}") from None
+    except (RecursionError, MemoryError):
+        tree = None
+    if tree is None or (len(code) > _MAX_DEPTH and _depth(tree) > _MAX_DEPTH):
+        raise ValueError(
+            f"The term {code[:40]}... has operations more than {_MAX_DEPTH} deep, which is the "
+            "limit. Compute it as a column of the data."
         )
-        raise ValueError(f"The term {code!r} is not a valid expression. {fix}") from None
+    return tree
+
+
+def _depth(tree: ast.AST) -> int:
+    depth, level = 0, [tree]
+    while level := [child for node in level for child in ast.iter_child_nodes(node)]:
+        depth += 1
+    return depth
+
+
+def _remedy(code: str) -> str:
+    if code == ".":
+        return "List the terms, as in 'y ~ s(x1) + s(x2)'."
+    if re.search(r"%\s*in\s*%", code):
+        return "Write a:b for nested terms, and g.isin([...]) to test membership."
+    if re.search(r"\bas\s*\.\s*factor", code):
+        return "Write factor(g) or C(g)."
+    if dotted := re.search(r"[A-Za-z_]\w*(\s*\.\d+ ?\w*|\.(in|as|is|if|class|lambda)\b)+", code):
+        return f'Write Q("{dotted[0].replace(" ", "")}").'
+    return (
+        advice_on_operators(code) or 'Write a column name that is not a Python name as Q("name").'
+    )
+
+
+def advice_on_operators(code: str) -> str:
+    """What to write for R's power or lme4's random effects, if the code seems to have one."""
+    if "^" in code:
+        return "Write a power as I(x**2), and all interactions of two as (a + b + c)**2."
+    if "|" not in code:
+        return ""
+    simple = re.fullmatch(r"(\w+)[\s|]+(\w+)", code)
+    slope, group = simple.groups() if simple else ("1", "g")
+    added = "" if slope.isdigit() else f', and s({slope}, {group}, bs="re") for a random slope'
+    return f'Write s({group}, bs="re") for a random intercept{added}.'
 
 
 def is_call(node: ast.AST, *names: str) -> bool:
@@ -221,6 +269,9 @@ def _offset(code: str, env: EvalEnvironment) -> Factor:
 
 def _factor(code: str, env: EvalEnvironment) -> Factor:
     tree = parse(code)
+    match tree:
+        case ast.BinOp(ast.Constant(), ast.BitOr()):
+            raise ValueError(f"({code}) is lme4's syntax. {advice_on_operators(code)}")
     coders = ("C",) if is_callers("factor", env) else ("C", "factor")
     for node in ast.walk(tree):
         if _is_smooth(node, env):

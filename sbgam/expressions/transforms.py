@@ -1,5 +1,6 @@
 """Stateful transforms, such as `center(x)` and `bs(x, df=4)`, with what they have learned."""
 
+import math
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass
@@ -10,6 +11,8 @@ import pandas as pd
 import patsy.builtins
 
 from sbgam.columns.axis import Axis
+from sbgam.columns.dtypes import is_scalar, plain, without_categories
+from sbgam.columns.size import check_size
 from sbgam.expressions.functions import resolve
 
 
@@ -50,7 +53,7 @@ def needs_only_moments(function: Any) -> bool:
 
 def moments(x: Any, *args: Any, **options: Any) -> dict[str, Any]:
     """Count, mean and sum of squared deviations of the rows that are not missing."""
-    _, (values,) = _without_missing([_floats(x)])
+    _, (values,) = _without_missing([_floats(x)], learning=True)
     mean = values.sum(axis=0) / max(len(values), 1)
     return {"count": len(values), "mean": mean, "squares": ((values - mean) ** 2).sum(axis=0)}
 
@@ -65,9 +68,23 @@ def pool_moments(parts: Sequence[dict[str, Any]]) -> dict[str, Any]:
 def memorize(function: Any, /, *args: Any, **options: Any) -> dict[str, Any]:
     """The state that one of patsy's transforms, or a user's own, learns from whole columns."""
     transform = resolve(function).__patsy_stateful_transform__()
-    transform.memorize_chunk(*_without_missing(args)[1], **options)
+    check_size({"the spline": _least_width(resolve(function), args, options)}, 0)
+    transform.memorize_chunk(*_without_missing(args, learning=True)[1], **options)
     transform.memorize_finish()
     return dict(vars(transform))
+
+
+def _least_width(function: Any, args: Sequence[Any], options: dict[str, Any]) -> int:
+    """A bound on the columns of one of patsy's splines, known before it builds anything."""
+    if function is patsy.builtins.te:
+        return math.prod(np.shape(arg)[1] for arg in args if np.ndim(arg) == 2) - 1
+    if function not in (patsy.builtins.bs, patsy.builtins.cr, patsy.builtins.cc):
+        return 0
+    given = dict(zip(("x", "df", "knots", "degree"), args, strict=False)) | options
+    degree = given.get("degree") if function is patsy.builtins.bs else None
+    knots = 0 if is_scalar(given.get("knots")) else len(given["knots"])
+    sizes = [size for size in (given.get("df"), degree) if isinstance(size, int | np.integer)]
+    return max([knots, *map(int, sizes)])
 
 
 def _check_within(knots: np.ndarray, x: np.ndarray) -> None:
@@ -98,14 +115,28 @@ def _standardize(
     return x / np.sqrt(state["squares"] / (state["count"] - ddof)) if rescale else x
 
 
-def _without_missing(args: Sequence[Any]) -> tuple[np.ndarray, tuple[Any, ...]]:
-    """Which rows are present, and the arguments cut to them: one NaN would spoil every row."""
-    count = len(args[0])
+def _numeric(arg: Any) -> Any:
+    if not isinstance(arg, pd.Series):
+        return arg
+    arg = plain(arg) if getattr(arg.dtype, "ordered", False) else without_categories(plain(arg))
+    return arg.astype(np.dtype(float)) if arg.dtype.kind in "iuf" else arg
+
+
+def _without_missing(
+    args: Sequence[Any], learning: bool = False
+) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """Which rows are present, and the arguments cut to them: one NaN would spoil every row.
+
+    In `learning`, infinite values are passed over too, since their rows may not be fitted.
+    """
+    count, args = len(args[0]), [_numeric(arg) for arg in args]
     per_row = [hasattr(arg, "shape") and arg.shape[:1] == (count,) for arg in args]
     present = np.ones(count, dtype=bool)
     for arg in (np.asarray(arg) for arg, used in zip(args, per_row, strict=True) if used):
         if arg.dtype.kind == "f" and np.isinf(arg).any():
-            raise ValueError(f"its argument has the value {arg[np.isinf(arg)][0]}")
+            if not learning:
+                raise ValueError(f"its argument has the value {arg[np.isinf(arg)][0]}")
+            present &= ~np.isinf(arg).reshape(count, -1).any(axis=1)
         present &= ~pd.isna(arg).reshape(count, -1).any(axis=1)
     if present.all():
         return present, tuple(args)

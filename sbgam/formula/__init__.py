@@ -2,9 +2,9 @@
 
 from sbgam.columns.arrays import Covariates, Sample
 from sbgam.columns.axis import Axis
+from sbgam.columns.size import MAX_LINEAR_CELLS, MAX_LINEAR_COLUMNS
 from sbgam.expressions.environment import capture_environment
 from sbgam.formula.expansion import MAX_CURVES
-from sbgam.formula.linear import MAX_LINEAR_CELLS, MAX_LINEAR_COLUMNS
 from sbgam.formula.partitions import is_partitioned
 from sbgam.formula.smooths import SmoothTerm
 from sbgam.formula.specification import NewData, Specification

@@ -6,18 +6,16 @@ patsy is shown one made-up row that has the right levels. Its Python loops never
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import patsy
 
+from sbgam.columns.size import MAX_LINEAR_COLUMNS, check_size
 from sbgam.expressions.syntax import Factor
 from sbgam.formula.variables import Variable
 
-# The solver factorises a dense matrix with a row and a column for each linear column.
-MAX_LINEAR_COLUMNS = 2_000
-# The design itself is dense: this many float64 cells are 8 GiB.
-MAX_LINEAR_CELLS = 2**30
 _CELLS_PER_CHUNK = 2**18
 
 
@@ -67,16 +65,7 @@ def lay_out(
     if list(terms) == [()]:
         return LinearColumns(("Intercept",), ("Intercept",), (Block((), ()),))
     # Checked before patsy runs as well, since a contrast matrix is itself levels by levels.
-    least = {
-        ":".join(factor.name for factor in term): math.prod(
-            len(variables[factor.key].levels) - 1
-            if variables[factor.key].levels
-            else variables[factor.key].width
-            for factor in term
-        )
-        for term in terms
-    }
-    _check_size(least, count)
+    check_size(_least_widths(terms, variables), count)
 
     factors = {factor.name: factor for term in terms for factor in term}
     row = {name: _example(factor, variables[factor.key]) for name, factor in factors.items()}
@@ -92,7 +81,7 @@ def lay_out(
             "data, and a matrix needs one row per level."
         ) from None
     widths = {name: span.stop - span.start for name, span in info.term_name_slices.items()}
-    _check_size(widths, count)
+    check_size(widths, count)
 
     blocks = []
     for subterm in (subterm for coding in info.term_codings.values() for subterm in coding):
@@ -104,24 +93,30 @@ def lay_out(
     return LinearColumns(tuple(info.column_names), owners, tuple(blocks))
 
 
-def too_many_columns(term: str, columns: int) -> ValueError:
-    return ValueError(
-        f"{term} would bring the linear terms to {columns:,} columns or more; the limit is "
-        f"{MAX_LINEAR_COLUMNS:,}. Merge rare levels or drop the term. If it holds numbers as "
-        "text, convert it with pd.to_numeric."
-    )
+def _least_widths(
+    terms: Sequence[tuple[Factor, ...]], variables: Mapping[str, Variable]
+) -> dict[str, int]:
+    """The columns that each term adds, counted without making them.
 
-
-def _check_size(widths: Mapping[str, int], count: int) -> None:
-    total, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
-    if total > MAX_LINEAR_COLUMNS:
-        raise too_many_columns(widest, total)
-    if total * count > MAX_LINEAR_CELLS:
-        raise ValueError(
-            f"The linear terms need {count:,} rows by {total:,} columns, {widths[widest]:,} of "
-            f"them for {widest}; the limit is {MAX_LINEAR_CELLS:,} cells. Merge rare levels, or "
-            "pass a Dask frame with smaller partitions."
-        )
+    As in patsy, a term brings the contrasts of every subset of its factors that no other has
+    brought, each times its numeric variables. The count stops once it is past the limit.
+    """
+    widths, total = {}, 0
+    brought: set[tuple[frozenset[str], frozenset[str]]] = set()
+    for term in sorted(terms, key=len):
+        name = ":".join(factor.name for factor in term) or "Intercept"
+        sizes = {f.name: len(variables[f.key].levels) for f in term if variables[f.key].levels}
+        numeric = frozenset(factor.name for factor in term if factor.name not in sizes)
+        width = math.prod(variables[f.key].width for f in term if f.name in numeric)
+        if 2 ** len(sizes) > MAX_LINEAR_COLUMNS:  # too many subsets even to list
+            return {name: width * math.prod(max(size, 2) for size in sizes.values())}
+        subsets = {frozenset(s) for k in range(len(sizes) + 1) for s in combinations(sizes, k)}
+        new = [subset for subset in subsets if (numeric, subset) not in brought]
+        brought.update((numeric, subset) for subset in new)
+        widths[name] = width * sum(math.prod(sizes[f] - 1 for f in subset) for subset in new)
+        if (total := total + widths[name]) > MAX_LINEAR_COLUMNS:
+            break
+    return widths
 
 
 def _example(factor: Factor, variable: Variable) -> Any:

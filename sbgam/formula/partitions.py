@@ -46,7 +46,7 @@ def read_partitions(
     empty = Table.of(make_meta(frame))
     frame = _select(frame, subset, empty)
     reader, _ = prepare(formula, empty, extras, missing, env, also)
-    parts = frame[[empty.labels[name] for name in reader.needs()]].to_delayed()
+    parts = _partitions(frame, [empty.labels[name] for name in reader.needs()])
 
     def each(function: Callable[..., Any], *settings: Any) -> list[Any]:
         # Wrapped whole, since Dask would otherwise take dataclasses apart for every partition.
@@ -56,7 +56,7 @@ def read_partitions(
     def scan(function: Callable[[Columns], Any]) -> list[Any]:
         results = [r for r in dask.compute(*each(_scan, unlearned, function)) if r is not None]
         if not results:
-            raise ValueError("No complete rows are left. Check the subset and missing values.")
+            raise ValueError("There are no rows to fit. Check the data and the subset.")
         return results
 
     unlearned = reader
@@ -64,6 +64,13 @@ def read_partitions(
     surveys = list(dask.compute(*each(_survey, reader, crossed(formula))))
     recipe, reader = conclude(formula, reader, surveys, binomial)
     return recipe.spec, each(_sample, reader, recipe), frame, surveys
+
+
+def _partitions(frame: Any, labels: list[Any]) -> list[Any]:
+    try:
+        return frame[labels].to_delayed()
+    except (ValueError, KeyError):  # Dask's optimiser cannot move a projection past categorize()
+        return frame.to_delayed()
 
 
 def _select(frame: Any, subset: Any, empty: Table) -> Any:
@@ -82,8 +89,7 @@ def _select(frame: Any, subset: Any, empty: Table) -> Any:
 
 def _scan(part: pd.DataFrame, settings: tuple[Reader, Callable[[Columns], Any]]) -> Any:
     reader, function = settings
-    columns, complete = reader.columns(Table.of(part))
-    return function(columns) if complete.any() else None
+    return function(reader.whole_columns(Table.of(part))) if len(part) else None
 
 
 def _survey(part: pd.DataFrame, settings: tuple[Reader, list[tuple[str, str]]]) -> Census:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sbgam.columns.axis import Axis
-from sbgam.columns.dtypes import plain
+from sbgam.columns.size import check_size
 from sbgam.columns.table import Table, by_position
 from sbgam.expressions.evaluation import Columns
 from sbgam.formula.variables import Numbers, Values, Variable
@@ -50,6 +50,7 @@ class Reader:
     extras: Mapping[str, str]  # the column of the offset, the exposure and each kind of weight
     raise_on_missing: bool = False
     training: bool = False
+    skip_unseen: bool = False  # whether a new level of an ordered category counts as missing
     also: tuple[str, ...] = ()  # columns that give no variable, but must be present in a row
 
     def needs(self) -> dict[str, bool]:
@@ -60,20 +61,31 @@ class Reader:
                 needs[column.name] = column.required or needs.get(column.name, False)
         return needs
 
+    def whole_columns(self, table: Table) -> Columns:
+        return {name: table.column(name) for name in self.needs()}
+
     def columns(self, table: Table) -> tuple[Columns, np.ndarray]:
         """The columns without their incomplete rows, and the mask of the rows that remain."""
-        needs = self.needs()
-        columns = {name: table.column(name) for name in needs}
-        complete = np.ones(len(table), dtype=bool)
-        for name, series in columns.items():
-            if needs[name]:
-                missing = np.asarray(series.array.isna())
-                if missing.any():
-                    self._allow_missing(name, missing, table, np.arange(len(table)))
-                    complete &= ~missing
-        if not complete.all():
-            columns = {name: by_position(series[complete]) for name, series in columns.items()}
-        return {name: plain(series) for name, series in columns.items()}, complete
+        columns, complete = self.whole_columns(table), np.ones(len(table), dtype=bool)
+        gaps = {name: np.asarray(series.array.isna()) for name, series in columns.items()}
+        gaps = {name: gap for name, gap in gaps.items() if gap.any()}
+        for name, required in self.needs().items():
+            if required and name in gaps:
+                self._allow_missing(name, gaps[name], table, np.arange(len(table)))
+                complete &= ~gaps[name]
+        for variable in self.variables.values():
+            used = variable.expression.columns.values()
+            if self.skip_unseen:
+                for column in used:
+                    complete &= ~column.unseen(columns[column.name])
+            if self.training and not variable.expression.bare:
+                _check_width(variable, columns, complete, gaps)
+            if open_gaps := {c.name: gaps[c.name] & complete for c in used if c.name in gaps}:
+                for name, lost in _unfilled(variable, columns, complete, open_gaps).items():
+                    if lost.any():
+                        self._allow_missing(name, lost, table, np.arange(len(table)))
+                        complete &= ~lost
+        return _rows_of(columns, complete), complete
 
     def read(self, table: Table, found: tuple[Columns, np.ndarray] | None = None) -> ReadRows:
         """`found` is the result of `columns(table)`, if the caller has it already."""
@@ -120,6 +132,49 @@ class Reader:
                 f"{name.removesuffix('=')} has missing values ({missing.sum():,}, the first in "
                 f"row {label!r}). Fill them, or pass missing='drop' to leave those rows out."
             )
+
+
+def _rows_of(columns: Columns, rows: np.ndarray, variable: Variable | None = None) -> Columns:
+    """The masked rows of all the columns, or of those that a variable reads."""
+    if variable is not None:
+        columns = {c.name: columns[c.name] for c in variable.expression.columns.values()}
+    if rows.all():
+        return columns
+    return {name: by_position(series[rows]) for name, series in columns.items()}
+
+
+def _unfilled(
+    variable: Variable, columns: Columns, rows: np.ndarray, gaps: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """For each column, those of its `gaps` among `rows` that leave the variable without a value."""
+    if not any(gap.any() for gap in gaps.values()):
+        return {}
+    missing = np.zeros(len(rows), dtype=bool)
+    try:
+        missing[rows] = variable.read(_rows_of(columns, rows, variable), int(rows.sum())).missing()
+    except ValueError:  # the code cannot take missing values, other than those it looks for
+        filled = {column.name for column in variable.expression.columns.values() if column.filled}
+        return {name: gap for name, gap in gaps.items() if name not in filled}
+    return {name: gap & missing for name, gap in gaps.items()}
+
+
+def _check_width(
+    variable: Variable, columns: Columns, rows: np.ndarray, gaps: Mapping[str, np.ndarray]
+) -> None:
+    """Refuse a basis that is too large from one row of it, before the rest are made."""
+    whole = rows.copy()
+    for column in variable.expression.columns.values():
+        if column.name in gaps:
+            whole &= ~gaps[column.name]
+    if not whole.any():
+        return
+    first = np.arange(len(rows)) == np.argmax(whole)
+    try:
+        values = variable.read(_rows_of(columns, first, variable), 1)
+    except ValueError:  # reading all the rows will give the better message
+        return
+    if isinstance(values, Numbers):
+        check_size({variable.name: values.values.size}, int(rows.sum()))
 
 
 def _label(table: Table, position: int) -> Any:

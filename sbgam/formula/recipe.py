@@ -16,13 +16,14 @@ from patsy import EvalEnvironment
 
 from sbgam.columns.arrays import Sample
 from sbgam.columns.axis import Axis
+from sbgam.columns.size import MAX_LINEAR_COLUMNS, too_many_columns
 from sbgam.columns.table import Table
 from sbgam.expressions.binding import bind
 from sbgam.expressions.evaluation import Columns
 from sbgam.expressions.learning import Scan, learn
 from sbgam.expressions.syntax import GROUP_MARK, Factor, Formula
 from sbgam.formula.expansion import check_distinct, expand
-from sbgam.formula.linear import MAX_LINEAR_COLUMNS, lay_out, too_many_columns
+from sbgam.formula.linear import lay_out
 from sbgam.formula.reader import Reader, ReadRows
 from sbgam.formula.response import Response, describe_response, has_trials
 from sbgam.formula.smooths import grouping
@@ -121,8 +122,12 @@ def study(formula: Formula, reader: Reader, scan: Scan) -> tuple[Formula, Reader
 
 
 def _labelled(variables: Mapping[str, Variable], columns: Columns) -> set[str]:
-    count = len(next(iter(columns.values())))
-    return {key for key, each in variables.items() if isinstance(each.read(columns, count), Labels)}
+    table = Table.of(columns)
+    rows = {key: Reader({key: each}, {}).columns(table) for key, each in variables.items()}
+    values = {
+        key: variables[key].read(found, int(kept.sum())) for key, (found, kept) in rows.items()
+    }
+    return {key for key, each in values.items() if isinstance(each, Labels)}
 
 
 def no_rows(dropped: int, culprits: Sequence[str] = ()) -> ValueError:

@@ -125,7 +125,7 @@ class Specification:
         needed |= {key for j, s in enumerate(self.sources) if j not in exclude for key in s.keys}
         unused = {key for j in exclude for key in self.sources[j].keys} - needed
         variables = {key: each for key, each in self.variables.items() if key not in unused}
-        rows = Reader(variables, extras).read(table)
+        rows = Reader(variables, extras, skip_unseen=unseen == "nan").read(table)
         if unseen == "nan":
             known = np.ones(len(rows), dtype=bool)
             for key, variable in variables.items():

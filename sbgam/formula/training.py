@@ -153,14 +153,21 @@ def _read(
         if not isinstance(value, str):
             table = table.with_column(extras[role], value)
     reader, table = prepare(formula, table, extras, missing, env, also)
-    columns, complete = reader.columns(table)
-    if not complete.any():
-        raise no_rows(len(table), [name for name in columns if table.column(name).hasnans])
+    whole = reader.whole_columns(table)
+    read = [
+        c for variable in reader.variables.values() for c in variable.expression.columns.values()
+    ]
+    empty = [c.name for c in read if not c.filled and whole[c.name].isna().all()]
+    if empty:
+        raise no_rows(len(table), list(dict.fromkeys(empty)))
 
     def scan(function: Callable[[Columns], Any]) -> list[Any]:
-        return [function(columns)]
+        return [function(whole)]
 
     formula, reader = study(formula, reader, scan)
+    columns, complete = reader.columns(table)
+    if not complete.any():
+        raise no_rows(len(table), [name for name in columns if whole[name].hasnans])
     rows = reader.read(table, (columns, complete))
     survey = Census.of(rows, crossed(formula))
     recipe, _ = conclude(formula, reader, [survey], binomial)

@@ -10,7 +10,9 @@ from pandas.api.types import infer_dtype
 
 from sbgam.columns.axis import Axis
 from sbgam.columns.dtypes import as_series, is_scalar, plain, without_categories
+from sbgam.columns.levels import merge_orders, sort_levels
 from sbgam.columns.spelling import listing
+from sbgam.columns.threads import one_at_a_time
 from sbgam.expressions.evaluation import Columns, Expression
 from sbgam.expressions.syntax import Factor
 
@@ -72,12 +74,13 @@ class Extent:
         first = parts[0]
         if any((part.axis, part.width) != (first.axis, first.width) for part in parts):
             raise ValueError(f"{name} differs in type between partitions. Cast it with astype.")
+        orders = [part.declared for part in parts if part.declared is not None]
         return replace(
             first,
             low=min(part.low for part in parts),
             high=max(part.high for part in parts),
             seen=tuple(dict.fromkeys(level for part in parts for level in part.seen)),
-            declared=first.declared if all(p.declared == first.declared for p in parts) else None,
+            declared=merge_orders(orders) if len(orders) == len(parts) else None,
         )
 
 
@@ -95,23 +98,28 @@ class Variable:
     def settled(self, factor: Factor, extent: Extent) -> "Variable":
         if extent.axis is not None:
             return replace(self, kind="numbers", axis=extent.axis, width=extent.width)
-        order = factor.levels or extent.declared or _sorted(extent.seen)
+        order = factor.levels or extent.declared or sort_levels(extent.seen)
         seen = set(extent.seen)
         if extra := seen - set(order):
             raise ValueError(
-                f"{self.name}: the value {_sorted(list(extra))[0]!r} is not among the levels "
+                f"{self.name}: the value {sort_levels(extra)[0]!r} is not among the levels "
                 "given. Add it to levels=, or leave its rows out."
             )
         levels = (level.item() if isinstance(level, _NUMPY_SCALARS) else level for level in order)
         unique = dict.fromkeys(level for level in levels if level in seen)
         return replace(self, kind="labels", levels=tuple(unique))
 
+    @one_at_a_time
     def read(self, columns: Columns, count: int) -> Values:
         if count == 0:  # spline bases and users' functions tend to fail on no rows
             if self.kind == "labels":
                 return Labels(np.empty(0, dtype=np.intp), [], False)
             return Numbers(np.empty((0, self.width) if self.width > 1 else 0), Axis())
         raw = self.expression.evaluate(columns)
+        if callable(raw):
+            raise ValueError(
+                f"{self.name} is a method, not a column. Call it, as in {self.name}()."
+            )
         if is_scalar(raw) or len(raw) != count:
             raise ValueError(
                 f"{self.name} does not give one value for each of the {count:,} rows. "
@@ -158,11 +166,11 @@ class Variable:
         first = values.codes if isinstance(values, Labels) else whole.reshape(len(whole), -1)[:, 0]
         # A sample statistic shows most clearly when an extreme row is evaluated alone.
         ends = [present[[pick(first[present])]] for pick in (np.argmin, np.argmax)]
-        for rows in (*ends, present[:: -max(2, len(present) // 16)]):
-            part = {
-                column.name: columns[column.name].take(rows).reset_index(drop=True)
-                for column in self.expression.columns.values()
-            }
+        # So does a value that was filled in from its neighbours.
+        used = {column.name: columns[column.name] for column in self.expression.columns.values()}
+        gaps = [present[series.isna().to_numpy()[present]][:1] for series in used.values()]
+        for rows in (*ends, *filter(len, gaps), present[:: -max(2, len(present) // 16)]):
+            part = {name: series.take(rows).reset_index(drop=True) for name, series in used.items()}
             try:
                 same = _same(_comparable(self.read(part, len(rows))), whole[rows])
             except ValueError:
@@ -191,13 +199,6 @@ class Variable:
 
 
 _NUMPY_SCALARS = (np.str_, np.bool_, np.integer, np.floating)
-
-
-def _sorted(levels: Sequence[Any]) -> list[Any]:
-    try:
-        return sorted(levels)
-    except TypeError:
-        return sorted(levels, key=lambda level: (type(level).__name__, str(level)))
 
 
 def _comparable(values: Values) -> np.ndarray:

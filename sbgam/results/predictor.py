@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sbgam.columns.threads import one_at_a_time
 from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.formula import Covariates, NewData, Specification
 from sbgam.inference.layout import Layout, Piece, Target
@@ -81,7 +82,7 @@ class PointPredictor:
         if which == "terms":
             return spread_out(self.terms(new.covariates), new)
         u = self.linear(new.covariates)
-        return spread_out({"": u if which == "linear" else self.mean(u)}, new)[""].rename(None)
+        return spread_out({0: u if which == "linear" else self.mean(u)}, new)[0].rename(None)
 
     def predict_frame(
         self, frame: pd.DataFrame, which: str, offset: Any, exposure: Any
@@ -96,7 +97,8 @@ class PointPredictor:
         return frame.map_partitions(self.predict_frame, which, offset, exposure, meta=meta)
 
 
-def spread_out(columns: dict[str, np.ndarray], new: NewData) -> pd.DataFrame:
+@one_at_a_time
+def spread_out(columns: dict[Any, np.ndarray], new: NewData) -> pd.DataFrame:
     """A table with the index of the input, and NaN in its incomplete rows."""
     if not new.complete.all():
         full = np.full((len(columns), len(new.index)), np.nan)

@@ -4,11 +4,12 @@ Each dataclass becomes an object with the members that `MEMBERS` lists. Loading 
 fields' annotations and never by the file, so the file cannot choose a class to build.
 """
 
+import builtins
 import dataclasses
 import datetime
 from functools import cache, reduce
 from types import NoneType, UnionType
-from typing import Any, Literal, get_args, get_origin, get_type_hints
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 from patsy import EvalEnvironment
@@ -30,7 +31,7 @@ MEMBERS = {
     "Axis": "kind tz",
     "Variable": "name expression kind axis width levels",
     "Expression": "code columns constants functions transforms keep_integers",
-    "Column": "name required axis order",
+    "Column": "name required axis order form categories filled",
     "Transform": "function state",
     "LinearColumns": "names terms blocks",
     "Block": "keys contrasts",
@@ -44,8 +45,10 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
         **{"kind": "curve", "margins": [], "max_df": None, "df": None, "shrink": False},
         **{"shape": [], "group": None, "origin": 0.0, "covariates": []},
     },
+    "Column": {"form": None, "categories": [], "filled": False},
     "Source": {"z": None, "groups": [], "cells": []},
 }
+_UNIONS = (UnionType, Union)  # the second is that of a Literal and None
 
 
 class _Refusal(ValueError):
@@ -104,7 +107,7 @@ def _without_none(hint: Any) -> Any:
 def _dump(hint: Any, value: Any, name: str) -> Any:
     """`name` is the nearest key above the value: for a binding, the code that it stands for."""
     origin = get_origin(hint)
-    if origin is UnionType:
+    if origin in _UNIONS:
         return None if value is None else _dump(_without_none(hint), value, name)
     if dataclasses.is_dataclass(hint):
         fields = _fields(value.__class__).items()
@@ -137,7 +140,7 @@ class _Loader:
     def load(self, hint: Any, state: Any, code: str) -> Any:
         """`code` is the expression being loaded, if any, for errors."""
         origin = get_origin(hint)
-        if origin is UnionType:
+        if origin in _UNIONS:
             return None if state is None else self.load(_without_none(hint), state, code)
         if isinstance(hint, type) and dataclasses.is_dataclass(hint):
             return self._instance(hint, _expect(state, dict), code)
@@ -199,7 +202,8 @@ class _Loader:
         first, *rest = path.split(".")
         try:
             namespace = self.env.namespace if self.env and self.trusted else {}
-            return refer_to(reduce(getattr, rest, namespace[first]))
+            root = namespace[first] if first in namespace else getattr(builtins, first)
+            return refer_to(reduce(getattr, rest, root))
         except (KeyError, AttributeError):
             raise _Refusal(
                 f"The saved formula contains {code}, but {name} cannot be found. Define or "

@@ -29,6 +29,12 @@ def _is_machine(value: Any) -> bool:
     return all(getattr(dtype, "kind", "O") in "biufcmM" for dtype in dtypes)
 
 
+def _categories(value: Any) -> list[Any]:
+    """pandas works on all of a column's categories, also those that no row has."""
+    dtype = getattr(value, "dtype", None)
+    return dtype.categories.tolist() if isinstance(dtype, pd.CategoricalDtype) else []
+
+
 def _sizes(value: Any) -> Iterator[int]:
     if isinstance(value, dict):
         value = list(value.items())
@@ -36,6 +42,8 @@ def _sizes(value: Any) -> Iterator[int]:
         if _is_machine(value):
             yield math.prod(value.shape)
             return
+        if categories := _categories(value):
+            yield from _sizes(categories)
         value = np.asarray(value).ravel()
         if value.dtype.kind in "US":
             yield value.nbytes // np.dtype("U1").itemsize
@@ -72,7 +80,7 @@ def longest_text(value: Any) -> int:
     if isinstance(value, dict):
         value = list(value.items())
     elif isinstance(value, _ARRAYS) and not _is_machine(value):
-        value = np.asarray(value).ravel().tolist()
+        value = np.asarray(value).ravel().tolist() + _categories(value)
         if set(map(type, value)) == {str}:
             return max(map(len, value))
         _refuse_lists(value)

@@ -84,8 +84,8 @@ METHODS = _table(
 )
 # Members that are read and not called. A method is never a value, or `map` could call it unchecked.
 _PROPERTIES = """
-    values dt str date day day_of_week day_of_year dayofweek dayofyear days days_in_month hour
-    is_leap_year minute month quarter second seconds week weekday year
+    values dt str cat codes date day day_of_week day_of_year dayofweek dayofyear days
+    days_in_month hour is_leap_year minute month quarter second seconds week weekday year
 """
 PROPERTIES = frozenset(_PROPERTIES.split())
 

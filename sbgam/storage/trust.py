@@ -81,7 +81,7 @@ class _Inspection:
         """Check a part of the code, and give its value if that is `needed` and can be known."""
         text = ast.unparse(node)
         if text in self.expression.columns:
-            return _ROWS if self.columns is None or not needed else self._run(node)
+            return _ROWS if self.columns is None or not needed else self._sized(self._run(node))
         if text in self.expression.constants or isinstance(node, ast.Constant):
             value = self.expression.constants.get(text, getattr(node, "value", None))
             if value is ... or is_stateful(value):

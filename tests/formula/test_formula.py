@@ -10,7 +10,8 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sbgam.formula import capture_environment, linear, read_formula
+from sbgam.columns import size
+from sbgam.formula import capture_environment, read_formula
 
 pytestmark = pytest.mark.filterwarnings("error")
 N = 24
@@ -224,7 +225,7 @@ def test_one_mask_covers_every_input(data):
     kept = data[5:]
     assert training.dropped == 5 and training.index.equals(kept.index)
     assert training.spec.linear_names[1::3] == ("C(k)[T.1]", "g[T.b]")
-    assert_allclose(training.sample.covariates.x[0], kept.x - kept.x.mean())
+    assert_allclose(training.sample.covariates.x[0], kept.x - data.x.mean())
     assert_allclose(training.sample.covariates.offset, kept.z + np.log(kept.w))
     with pytest.raises(ValueError, match=r"y has missing values \(1, the first in row 0"):
         read(formula, data, missing="raise")
@@ -364,7 +365,7 @@ def test_limits(monkeypatch):
     ]:
         with pytest.raises(ValueError, match=message):
             read(formula, data)
-    monkeypatch.setattr(linear, "MAX_LINEAR_CELLS", 10_000)
+    monkeypatch.setattr(size, "MAX_LINEAR_CELLS", 10_000)
     with pytest.raises(ValueError, match="limit is 10,000 cells"):
         read("y ~ C(x % 5)", data)
 

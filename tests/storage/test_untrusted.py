@@ -128,6 +128,7 @@ ORDINARY = """
     t.dt.floor('D').dt.strftime('%b %Y')
     t.dt.isocalendar().week
     t.dt.day_name()
+    pd.cut(x, [0, 1.5, 3]).cat.codes
     pd.to_datetime(t.dt.date).dt.month
     bs(x, df=8, degree=7)
     bs(x, df=2, degree=0, include_intercept=True)[1]
@@ -277,6 +278,41 @@ def test_a_spline_cannot_be_given_more_values_than_there_are_rows(rich):
     expression.update(code=f"{code}[0] + z", transforms={code: transform})
     with little_memory(), pytest.raises(ValueError, match="making more than"):
         rich.load(header)
+
+
+@pytest.mark.parametrize(
+    ("code", "categories"),
+    [
+        ("g.str.contains('a*a*a*b')", ["a" * 2000]),
+        ("g.str.replace('', 'a' * 999)", [f"{k:0999}" for k in range(100)]),
+        ("g * 999999999", ["a"]),
+    ],
+)
+def test_categories_count_as_values(simple, data, code, categories):
+    header = simple.header()
+    variables = header["formula"]["variables"]
+    column = variables["g"]["expression"]["columns"]["g"]
+    column = column | {"form": "category", "categories": categories}
+    variables[TERM]["expression"].update(code=code, columns={"g": column})
+    with little_memory(), pytest.raises(ValueError, match="trusted=True"):
+        simple.load(header).predict(data)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_mutated_columns(data, tmp_path):
+    rng, typed = random.Random(3), data.astype({"g": "category"})
+    saved = Saved(sbgam.gam("y ~ I(k**2) + I(g == 'a') + t.dt.hour", typed).fit(), tmp_path)
+    forms = ["integer", "nullable", "boolean", "category", "other", "s"]
+
+    def load():
+        header = saved.header()
+        columns = [node for node, key in places(header) if key == "form"]
+        key = rng.choice(["form", "order", "categories", "filled", "required"])
+        rng.choice(columns)[key] = rng.choice(forms if key == "form" else ODD)
+        rng.choice(columns)[rng.choice(["order", "categories"])] = rng.sample(ODD, 2)
+        return saved.load(header)
+
+    assert 0 < outcomes([load] * (ROUNDS // 2), data) < ROUNDS // 2
 
 
 def test_members_are_measured_before_they_are_read(simple, monkeypatch):

@@ -1,0 +1,29 @@
+"""How large the linear terms may be."""
+
+from collections.abc import Mapping
+
+# The solver factorises a dense matrix with a row and a column for each linear column.
+MAX_LINEAR_COLUMNS = 2_000
+# The design itself is dense: this many float64 cells are 8 GiB.
+MAX_LINEAR_CELLS = 2**30
+
+
+def too_many_columns(term: str, columns: int) -> ValueError:
+    return ValueError(
+        f"{term} would bring the linear terms to {columns:,} columns or more; the limit is "
+        f"{MAX_LINEAR_COLUMNS:,}. Simplify or drop the term. If it holds numbers as text, "
+        'convert it with pd.to_numeric; for a factor with many levels, try s(g, bs="re").'
+    )
+
+
+def check_size(widths: Mapping[str, int], count: int) -> None:
+    """Refuse terms with these numbers of columns, if they are too many for `count` rows."""
+    total, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
+    if total > MAX_LINEAR_COLUMNS:
+        raise too_many_columns(widest, total)
+    if total * count > MAX_LINEAR_CELLS:
+        raise ValueError(
+            f"The linear terms need {count:,} rows by {total:,} columns, {widths[widest]:,} of "
+            f"them for {widest}; the limit is {MAX_LINEAR_CELLS:,} cells. Merge rare levels, or "
+            "pass a Dask frame with smaller partitions."
+        )

@@ -1,0 +1,110 @@
+"""The form in which code sees a column: the one that it had in the fit.
+
+`g.astype(str)` must give "2" for new data, too, where one missing value has made pandas turn the
+integers into floats. So the kind of each column is recorded, and later columns are cast to it.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from sbgam.columns.axis import Axis
+from sbgam.columns.dtypes import plain, without_categories
+from sbgam.columns.spelling import listing
+from sbgam.columns.threads import one_at_a_time
+
+# "nullable" is a float that marks what is missing with NA. Dates and durations have their unit.
+Form = Literal[
+    "integer", "float", "nullable", "boolean", "category", "other", "s", "ms", "us", "ns"
+]
+_FLOAT, _INTEGER, _OBJECT = np.dtype(float), np.dtype(np.int64), np.dtype(object)
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column that code reads, with the form, time zone and categories that it had in the fit."""
+
+    name: str
+    required: bool = True  # whether a missing value drops the row before the code is run
+    axis: Axis = field(default_factory=Axis)
+    order: tuple[Any, ...] | None = None  # the categories, if they are ordered
+    form: Form | None = None  # None in format 1, whose code saw floats and no unordered categories
+    categories: tuple[Any, ...] = ()  # if they are not ordered
+    filled: bool = False  # whether the code looks for its missing values, as `x.fillna(0)` does
+
+    @classmethod
+    def of(cls, name: str, series: pd.Series, required: bool, filled: bool) -> "Column":
+        present = plain(series.dropna())
+        dtype, form = present.dtype, _form(series, present)
+        levels = tuple(dtype.categories.tolist()) if form == "category" else ()
+        order, levels = (levels, ()) if getattr(dtype, "ordered", False) else (None, levels)
+        return cls(name, required, Axis.of(dtype), order, form, levels, filled)
+
+    @one_at_a_time
+    def unseen(self, series: pd.Series) -> np.ndarray:
+        """Which values have no place among the ordered categories."""
+        if self.order is None:
+            return np.zeros(len(series), dtype=bool)
+        series = without_categories(plain(series))
+        return (series.notna() & ~series.isin(self.order)).to_numpy()
+
+    def read(self, given: pd.Series, keep_integers: bool) -> pd.Series:
+        series = without_categories(plain(given))
+        if self.order is not None:
+            if (unseen := self.unseen(series)).any():
+                raise ValueError(
+                    f"{self.name} has the level {series[unseen].iloc[0]!r}, which is not among "
+                    f"{listing(self.order)}"
+                )
+            return series.astype(pd.CategoricalDtype(self.order, ordered=True))
+        if self.form == "category":
+            new = series[series.notna() & ~series.isin(self.categories)].unique()
+            return series.astype(pd.CategoricalDtype([*self.categories, *new]))
+        if self.axis.kind != "number":
+            times = self.axis.times(series, self.name)
+            return times if self.form in (None, times.dt.unit) else times.dt.as_unit(self.form)
+        if self.form is None and series.dtype.kind in "iuf":
+            return series.astype(_INTEGER if keep_integers and series.dtype.kind != "f" else _FLOAT)
+        return series if self.form is None else _in_form(self.form, series, given)
+
+
+def _form(series: pd.Series, present: pd.Series) -> Any:
+    dtype = present.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return "category"
+    if series.dtype == _OBJECT and present.empty:  # all that is known of a Dask frame's objects
+        return "other"
+    if dtype.kind in "Mm":
+        return present.dt.unit
+    if dtype.kind == "f":
+        return "nullable" if getattr(series.dtype, "na_value", None) is pd.NA else "float"
+    return {"i": "integer", "u": "integer", "b": "boolean"}.get(dtype.kind, "other")
+
+
+def _in_form(form: Form, series: pd.Series, given: pd.Series) -> pd.Series:
+    """`series` is the `given` column in NumPy's types, where a missing value made it floats."""
+    kind, missing = series.dtype.kind, series.isna().to_numpy()
+    if (
+        form == "boolean"
+        and missing.any()
+        and infer_dtype(series[~missing]) in ("boolean", "empty")
+    ):
+        return series.astype(pd.BooleanDtype())
+    if form in ("float", "nullable") and kind in "iuf":
+        series = series if kind == "f" else series.astype(_FLOAT)
+        if form == "nullable" and missing.any():
+            return pd.Series(pd.arrays.FloatingArray(series.to_numpy(copy=True), missing.copy()))
+        return series
+    if kind in "iu" or (form == "integer" and kind == "f"):
+        present = without_categories(plain(given[~missing])).to_numpy()
+        with np.errstate(invalid="ignore"):
+            whole = present.astype(_INTEGER)  # narrower types overflow without a word
+        if np.array_equal(whole, present):
+            values = np.zeros(len(series), dtype=_INTEGER)
+            values[~missing] = whole
+            masked = missing.any()
+            return pd.Series(pd.arrays.IntegerArray(values, missing.copy()) if masked else values)
+    return series.astype(_OBJECT) if form == "other" and missing.all() else series
