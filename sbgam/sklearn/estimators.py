@@ -1,71 +1,32 @@
-"""scikit-learn estimators. They need the extra: ``pip install "sbgam[sklearn]"``."""
+"""The regressor and the classifier."""
 
-import threading
 import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from statsmodels.genmod import families
 
-from sbgam.columns.dtypes import as_series, plain
 from sbgam.columns.spelling import listing
+from sbgam.columns.threads import FILTERS_LOCK, one_at_a_time
 from sbgam.formula import MAX_LINEAR_COLUMNS, Axis
 from sbgam.model import SBGAM
-
-try:
-    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-    from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
-except ImportError as error:
-    raise ImportError(
-        'sbgam.sklearn needs scikit-learn 1.6 or later. Run: pip install "sbgam[sklearn]"'
-    ) from error
-
-__all__ = ["SBGAMClassifier", "SBGAMRegressor"]
+from sbgam.sklearn.features import (
+    Feature,
+    as_floats,
+    independent_features,
+    positions_of,
+    typed_columns,
+)
+from sbgam.sklearn.weights import are_counts, read_weights
 
 _MIN_DISTINCT = 5  # values of a feature that is smoothed
 _MAX_CURVES = 50
 _ROWS_PER_CURVE = 10
 _ROWS_PER_FEATURE = 2
-_COLLINEAR = 1e-8  # the share of a feature's variance that the others must leave
-_WHOLE = 1e-4  # a weight this near a whole number is one: the rest is rounding error
-# Whole weights may be counts or survey weights, and only their mean gives a hint. Resampling, and
-# scikit-learn's own checks, give means up to 3. A survey's is the population over the sample.
-_SURELY_COUNTS, _LIKELY_COUNTS = 3, 10
-# scikit-learn's validation swaps the warning filters, and two threads doing so leave them changed.
-_VALIDATING = threading.Lock()
-
-
-@dataclass(frozen=True, eq=False)
-class _Feature:
-    """How a column becomes floats: numbers, days, or positions among a factor's `levels`."""
-
-    axis: Axis
-    levels: pd.Index | None = None
-
-    @classmethod
-    def of(cls, column: pd.Series) -> "_Feature":
-        if column.dtype.kind != "O":
-            return cls(Axis.of(column.dtype))
-        # Sorted, so that the reference level depends on neither the rows' order nor the container.
-        ordered = getattr(column.dtype, "ordered", False)
-        values = column if ordered else column.to_numpy(object)
-        return cls(Axis(), pd.Index(list(pd.factorize(values, sort=True)[1]), dtype=object))
-
-    def encode(self, column: pd.Series, name: str) -> np.ndarray:
-        if column.isna().any():
-            raise ValueError(f"{name} has missing values (NaN). Impute them first.")
-        if self.levels is None:
-            return self.axis.encode(column, name)
-        return self.levels.get_indexer(pd.Index(column, dtype=object)).astype(float)
-
-    def decode(self, values: np.ndarray) -> Any:
-        if self.levels is None:
-            return self.axis.decode(values)
-        return pd.Categorical.from_codes(values.astype(int), self.levels)
 
 
 class _Estimator(BaseEstimator):
@@ -90,20 +51,25 @@ class _Estimator(BaseEstimator):
 
     def _read(self, X: Any, y: Any, **checks: Any) -> tuple[np.ndarray, np.ndarray]:
         """The training data as floats, once it is settled what kind each feature is."""
-        columns = _columns(X)
-        features = [_Feature.of(column) for column in columns]
-        with _VALIDATING:
+        with FILTERS_LOCK:
+            columns = typed_columns(X)
+            features = [Feature.of(column) for column in columns]
             X, y = validate_data(
-                self, _encode(X, columns, features), y, dtype=float, ensure_min_samples=2, **checks
+                self,
+                as_floats(X, columns, features),
+                y,
+                dtype=float,
+                ensure_min_samples=2,
+                **checks,
             )
-        self._features = features or [_Feature(Axis())] * X.shape[1]
+        self._features = features or [Feature(Axis())] * X.shape[1]
         return X, y
 
     def _fit(self, X: np.ndarray, y: np.ndarray, weights: np.ndarray, family: Any) -> Self:
         names = self._names()
-        straight = _positions(self.linear, names)
+        straight = positions_of(self.linear, names)
         X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
-        counts = _are_counts(weights)
+        counts = are_counts(weights)
         weights = weights if counts else weights / weights.mean()
         rows = round(weights.sum())
 
@@ -159,7 +125,7 @@ class _Estimator(BaseEstimator):
         for k, (j, code) in enumerate(candidates):
             design[:, k] = X[:, j] if code is None else X[:, j] == code
         chosen = dict.fromkeys(
-            candidates[k] for k in _independent_features(design, y, weights, most)
+            candidates[k] for k in independent_features(design, y, weights, most)
         )
         kept = list(dict.fromkeys(j for j, _ in chosen))
         return kept, {
@@ -168,6 +134,7 @@ class _Estimator(BaseEstimator):
             if j in kept
         }
 
+    @one_at_a_time
     def _frame(self, X: np.ndarray) -> pd.DataFrame:
         """The features as the fit takes them. A level that it has not seen becomes the first."""
         columns = list(X.T)
@@ -179,11 +146,11 @@ class _Estimator(BaseEstimator):
     def _predict(self, X: Any, which: str) -> np.ndarray:
         check_is_fitted(self)
         typed = any(each.levels is not None or each.axis != Axis() for each in self._features)
-        columns = _columns(X, always=typed)
-        with _VALIDATING:
+        with FILTERS_LOCK:
+            columns = typed_columns(X, always=typed)
             if columns:  # their names and number are checked before their values
                 validate_data(self, X, reset=False, skip_check_array=True)
-                X = check_array(_encode(X, columns, self._features), input_name="X")
+                X = check_array(as_floats(X, columns, self._features), input_name="X")
             else:
                 X = validate_data(self, X, dtype=float, reset=False)
         shift = np.zeros(len(X))
@@ -255,7 +222,7 @@ class SBGAMRegressor(RegressorMixin, _Estimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y = self._read(X, y, y_numeric=True)
-        return self._fit(X, y.astype(float), _read_weights(sample_weight, len(y)), self.family)
+        return self._fit(X, y.astype(float), read_weights(sample_weight, len(y)), self.family)
 
     def predict(self, X: Any) -> np.ndarray:
         return self._predict(X, "mean")
@@ -274,9 +241,9 @@ class SBGAMClassifier(ClassifierMixin, _Estimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y = self._read(X, y)
-        with _VALIDATING:
+        with FILTERS_LOCK:
             check_classification_targets(y)
-        weights = _read_weights(sample_weight, len(y))
+        weights = read_weights(sample_weight, len(y))
         classes, codes = np.unique(y, return_inverse=True)
         if len(classes) > 2:
             raise ValueError(
@@ -299,105 +266,3 @@ class SBGAMClassifier(ClassifierMixin, _Estimator):
     def predict(self, X: Any) -> np.ndarray:
         success = self.decision_function(X) > 0
         return self.classes_[success.astype(int)]
-
-
-def _columns(X: Any, always: bool = False) -> list[pd.Series]:
-    """The columns of X if some are dates, durations or labels; none if it can be read as floats."""
-    if isinstance(X, pd.DataFrame):
-        found = [column for _, column in X.items()]
-    elif hasattr(X, "to_pandas") and len(getattr(X, "shape", ())) == 2:  # polars or Arrow
-        found = [X[name] for name in getattr(X, "column_names", None) or X.columns]
-    elif (always or (isinstance(X, np.ndarray) and X.dtype.kind in "Mm")) and np.ndim(X) == 2:
-        found = [column for _, column in pd.DataFrame(X).items()]
-    else:
-        return []
-    columns = [plain(as_series(column, "X")) for column in found]
-    return columns if always or any(column.dtype.kind in "OMm" for column in columns) else []
-
-
-def _encode(X: Any, columns: list[pd.Series], features: list[_Feature]) -> Any:
-    """X as a frame of floats under its own labels, or as it is if it has no `columns`."""
-    if not columns:
-        return X
-    labels = getattr(X, "column_names", None) or list(getattr(X, "columns", range(len(columns))))
-    parts = zip(features, columns, labels, strict=True)
-    values = [feature.encode(column, f"The feature {label!r}") for feature, column, label in parts]
-    return pd.DataFrame(np.column_stack(values), columns=labels)
-
-
-def _are_counts(weights: np.ndarray) -> bool:
-    """Whether positive weights count repeated rows. If not, their unit must not matter."""
-    if (weights != np.round(weights)).any():
-        return False
-    mean = float(weights.mean())
-    if mean > _SURELY_COUNTS:
-        reading = (
-            "counts of repeated rows. If they are survey weights, the curves are too rough"
-            if mean <= _LIKELY_COUNTS
-            else "relative, as survey weights are. If they count repeated rows, use sbgam.gam "
-            "with freq_weights=. Otherwise, to silence this"
-        )
-        warnings.warn(
-            f"sample_weight holds whole numbers with a mean of {mean:.3g}, which are taken as "
-            f"{reading}: divide them by their mean.",
-            stacklevel=4,
-        )
-    return mean <= _LIKELY_COUNTS
-
-
-def _read_weights(sample_weight: Any, rows: int) -> np.ndarray:
-    if sample_weight is None:
-        return np.ones(rows)
-    with _VALIDATING:
-        weights = check_array(
-            sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight"
-        )
-    if weights.shape != (rows,):
-        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {rows} rows.")
-    if weights.min() < 0 or weights.max() == 0:
-        raise ValueError("sample_weight must not be negative, and not all weights may be zero.")
-    gaps = np.abs(weights - np.round(weights))
-    return np.round(weights) if max(gaps.max(), gaps.sum() / weights.sum()) <= _WHOLE else weights
-
-
-def _positions(features: Any, names: list[str]) -> set[int]:
-    if features is None:
-        return set()
-    positions = set()
-    listed: Iterable[Any] = [features] if np.isscalar(features) else features
-    for feature in listed:
-        if isinstance(feature, str) and feature in names:
-            positions.add(names.index(feature))
-        elif np.issubdtype(type(feature), np.integer) and -len(names) <= feature < len(names):
-            positions.add(int(feature) % len(names))
-        else:
-            raise ValueError(
-                f"linear holds {feature!r}, which is neither the name nor the position of one of "
-                f"the {len(names)} features."
-            )
-    return positions
-
-
-def _independent_features(
-    X: np.ndarray, y: np.ndarray, weights: np.ndarray, most: int
-) -> list[int]:
-    """Up to `most` features that are not collinear, in the order of linear forward selection."""
-    columns = np.column_stack([X, y])
-    spread = np.ptp(columns, axis=0)
-    varies = spread > 1e-13 * np.abs(columns).max(axis=0)
-    columns = (columns - np.average(columns, axis=0, weights=weights)) * varies
-    columns *= np.sqrt(weights)[:, None] / np.where(varies, spread, 1)
-    columns /= np.where(varies, np.linalg.norm(columns, axis=0), 1)
-
-    # A pivoted Cholesky factorisation of the correlations, with y in the last place.
-    left, cross = 1.0 * varies[:-1], columns[:, -1] @ columns[:, :-1]
-    factor = np.zeros((min(most, len(left)), columns.shape[1]))
-    chosen: list[int] = []
-    while len(chosen) < len(factor) and (left > _COLLINEAR).any():
-        gain = np.where(left > _COLLINEAR, cross**2 / np.maximum(left, _COLLINEAR), -1)
-        j = int(np.argmax(gain > gain.max() - 1e-9))  # the first of those that tie
-        row = (columns[:, j] @ columns - factor[:, j] @ factor) / np.sqrt(left[j])
-        factor[len(chosen)] = row
-        left, cross = left - row[:-1] ** 2, cross - row[:-1] * row[-1]
-        chosen.append(j)
-    return chosen
