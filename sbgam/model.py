@@ -11,19 +11,22 @@ from statsmodels.genmod import families
 from tqdm import tqdm
 
 from sbgam.families.quasilikelihood import link_name, quasilikelihood
-from sbgam.fitting import run as fitting
-from sbgam.fitting.estimate import Settings
+from sbgam.fitting.errors import AR1, column_names, read_lags
+from sbgam.fitting.estimate import Estimate, Settings
 from sbgam.fitting.record import Fit, Record
+from sbgam.fitting.run import run
+from sbgam.fitting.troubles import troubles
 from sbgam.formula import Training, capture_environment, read_arrays, read_formula
-from sbgam.inference.analysis import Analysis, Source
-from sbgam.inference.layout import Layout
-from sbgam.inference.noise import COV_TYPES
+from sbgam.inference.analysis import Analysis, Basis
+from sbgam.inference.noise import COV_TYPES, Covariance
+from sbgam.inference.reporting import layout_of
+from sbgam.passes.chunk import row_weights
 from sbgam.passes.numerics import numerics
-from sbgam.passes.rows import MemoryRows, PartitionedRows, Rows
-from sbgam.passes.survey import row_weights
+from sbgam.passes.rows import MemoryRows, PartitionedRows, Rows, weighted_rows
+from sbgam.passes.serial import Lags
 from sbgam.results.results import SBGAMResults
 from sbgam.smoothing.kernels import KERNELS
-from sbgam.solver.problem import Problem, prepare
+from sbgam.solver.problem import Statement, prepare
 from sbgam.solver.starts import STARTS, EarlierFit
 
 
@@ -104,6 +107,7 @@ class SBGAM:
         subset: Any = None,
         missing: str = "drop",
         eval_env: Any = None,
+        errors: AR1 | None = None,
     ) -> "SBGAM":
         """Build a model from a formula such as ``"y ~ s(x) + s(w, bw=0.3) + z + C(g)"``.
 
@@ -128,6 +132,8 @@ class SBGAM:
             "drop" leaves out rows with a missing value; "raise" refuses them.
         eval_env
             Where names that are not columns are looked up. By default, the caller's scope.
+        errors
+            ``sbgam.AR1(time)``, for errors that are correlated over time.
         """
         model = cls.__new__(cls)
         model._configure(family, degree, kernel, exposure)
@@ -142,11 +148,16 @@ class SBGAM:
             var_weights=var_weights,
             subset=subset,
             missing=missing,
+            also=column_names(errors),
         )
+        if errors is not None:
+            model._lags, model._rho = read_lags(errors, model._training), errors.rho
         return model
 
     def _configure(self, family: Any, degree: int, kernel: str, exposure: Any) -> None:
         self._quasilikelihood = quasilikelihood(families.Gaussian() if family is None else family)
+        self._lags: Lags | None = None
+        self._rho: float | None = None
         self._degree = int(_one_of("degree", degree, (0, 1)))
         self._kernel = _one_of("kernel", kernel, KERNELS)
         if exposure is not None and link_name(self.family.link) != "Log":
@@ -190,6 +201,7 @@ class SBGAM:
         bandwidth_method: str = "reml",
         estimate_alpha: bool = False,
         progress: bool = False,
+        select: bool = False,
     ) -> SBGAMResults:
         """Fit the model. The model itself is left as it was.
 
@@ -210,15 +222,17 @@ class SBGAM:
             The outer iteration stops when the distance left, relative to the spread of the working
             response, is below `tol`, or after `maxiter` steps.
         bandwidth_method
-            How open bandwidths are chosen: "reml" (least expected error under a prior fitted by
-            restricted likelihood) or "plugin" (the paper's bias and variance formulas).
+            How open bandwidths are chosen: "reml" (restricted likelihood) or "plugin" (the paper's
+            bias and variance formulas).
         estimate_alpha
             Estimate the negative binomial's alpha, which ``results.family.alpha`` then holds.
         progress
             Show each stage as it runs.
+        select
+            Let every smooth shrink to nothing, by the criterion that chooses the smoothing.
         """
         scale = self._read_scale(scale)
-        cov_type, groups, use_correction = self._read_covariance(cov_type, cov_kwds)
+        covariance = self._read_covariance(cov_type, cov_kwds)
         plugin = _one_of("bandwidth_method", bandwidth_method, ("reml", "plugin")) == "plugin"
         if not isinstance(tol, numbers.Real) or not 0 < tol < 1:
             raise ValueError(f"tol must lie between 0 and 1, not {tol!r}.")
@@ -228,45 +242,63 @@ class SBGAM:
             raise ValueError("estimate_alpha needs family=sm.families.NegativeBinomial().")
 
         with _Progress(progress) as report, numerics():
-            settings = Settings(bool(stabilize), self._read_start(start), tol, maxiter, report)
-            report("reading the rows")
-            fit = fitting.run(
-                self._problem(), settings, plugin=plugin, estimate_alpha=estimate_alpha
+            settings = Settings(
+                self._read_start(start), tol, maxiter, report, covariance, plugin, estimate_alpha
             )
-            source = Source(fit.space, fit.vector, scale, cov_type, groups, use_correction)
-            analysis = Analysis(Layout.of(fit.space), source)
-            troubles = fitting.troubles(fit, analysis, estimate_alpha=estimate_alpha)
+            report("reading the rows")
+            fit = run(prepare(self._statement(scale, bool(stabilize), bool(select))), settings)
+            analysis = Analysis(layout_of(fit.space), Basis(fit.models, scale, covariance))
+            found = troubles(fit, analysis, settings)
 
-        problem, training = fit.space.problem, self._training
-        record = Record(
-            degree=self._degree,
-            kernel=self._kernel,
-            cov_type=cov_type,
-            bandwidths=[
-                float(t.bandwidth(s)) for t, s in zip(problem.terms, fit.space.spans, strict=True)
-            ],
-            spans=[float(span) for span in fit.space.spans],
-            converged=fit.failure is None,
-            history=asdict(fit.history),
-            notes=[trouble.message for trouble in troubles],
-            rows=problem.totals.rows,
-            dropped=training.dropped,
-            has_constant=bool(problem.design.has_constant),
-            estimated_alpha=bool(estimate_alpha),
-        )
-        for trouble in troubles:
+        record = self._record(fit, settings, [trouble.message for trouble in found])
+        for trouble in found:
             warnings.warn(trouble.message, trouble.category, stacklevel=2)
-        return SBGAMResults(Fit(training.spec, problem.model, record, analysis, training), self)
-
-    def _problem(self) -> Problem:
         training = self._training
+        return SBGAMResults(Fit(training.spec, fit.problem.model, record, analysis, training), self)
+
+    def _statement(self, scale: float | str, stabilize: bool, select: bool) -> Statement:
+        training, spec = self._training, self._training.spec
         rows: Rows
         if training.sample is None:
             rows = PartitionedRows(training.partitions or [])
-        else:
+        elif self._lags is None:
             rows = MemoryRows.of(training.sample)
-        return prepare(
-            rows, training.spec, self._quasilikelihood, self._degree, KERNELS[self._kernel]
+        else:
+            rows = MemoryRows([weighted_rows(training.sample)])
+        return Statement(
+            rows,
+            spec.response,
+            spec.linear_names,
+            spec.linear_terms,
+            spec.smooths,
+            tuple(len(spec.levels_of(j)) for j in range(len(spec.smooths))),
+            self._quasilikelihood,
+            self._degree,
+            KERNELS[self._kernel],
+            None if isinstance(scale, str) else scale,
+            stabilize,
+            select,
+            self._lags,
+            self._rho,
+        )
+
+    def _record(self, fit: Estimate, settings: Settings, notes: list[str]) -> Record:
+        problem, components = fit.problem, fit.space.components
+        return Record(
+            degree=self._degree,
+            kernel=self._kernel,
+            cov_type=settings.covariance.kind,
+            bandwidths=[each.term.bandwidths(each.amounts) for each in components],
+            spans=[each.amounts[: len(each.term.margins)].tolist() for each in components],
+            converged=fit.failure is None,
+            history=asdict(fit.models.top.history),
+            notes=notes,
+            rows=problem.totals.rows,
+            dropped=self._training.dropped,
+            has_constant=problem.block.has_constant,
+            estimated_alpha=bool(settings.estimate_alpha),
+            rho=None if self._lags is None else problem.rho,
+            estimated_rho=self._lags is not None and self._rho is None,
         )
 
     def _read_scale(self, scale: float | str | None) -> float | str:
@@ -278,10 +310,7 @@ class SBGAM:
             return float(scale)
         raise ValueError(f"scale must be 'X2', 'dev', a positive number or None, not {scale!r}.")
 
-    def _read_covariance(
-        self, cov_type: str, cov_kwds: Mapping[str, Any] | None
-    ) -> tuple[str, np.ndarray | None, bool]:
-        """The covariance's name, each weighted row's group, and whether to correct for few."""
+    def _read_covariance(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Covariance:
         spellings = {name.lower(): name for name in COV_TYPES}
         cov_type = _one_of("cov_type", spellings.get(str(cov_type).lower(), cov_type), COV_TYPES)
         options = dict(cov_kwds or {})
@@ -290,7 +319,7 @@ class SBGAM:
                 raise ValueError(
                     f"cov_kwds is used only with cov_type='cluster', not {cov_type!r}."
                 )
-            return cov_type, None, True
+            return Covariance(cov_type)
         for key in options:
             _one_of("A key of cov_kwds", key, ("groups", "use_correction"))
         if options.get("groups") is None:
@@ -300,13 +329,13 @@ class SBGAM:
             groups = np.unique(groups[weights > 0], return_inverse=True)[1]
         if groups.max() < 1:
             raise ValueError("cov_type='cluster' needs at least two groups, but there is one.")
-        return cov_type, groups, bool(options.get("use_correction", True))
+        return Covariance(cov_type, groups, bool(options.get("use_correction", True)))
 
     def _read_start(self, start: str | SBGAMResults) -> str | EarlierFit:
         if not isinstance(start, SBGAMResults):
             return _one_of("start", start, STARTS)
         params = start.params.reindex(self._training.spec.linear_names, fill_value=0.0)
-        return EarlierFit(params.to_numpy(), start._grid_curves())
+        return EarlierFit(params.to_numpy(), start._term_functions())
 
 
 def _one_of(name: str, value: Any, choices: Collection[Any]) -> Any:

@@ -21,7 +21,7 @@ from sbgam.results.influence import Influence
 from sbgam.results.marginal.tabulation import MarginalEffects
 from sbgam.results.prediction import Prediction
 from sbgam.results.summary.document import Summary
-from sbgam.solver.space import MAX_GRID_POINTS
+from sbgam.terms.local_curve import MAX_GRID_POINTS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -14,6 +14,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 _EPS = np.finfo(float).eps
+_STEP = 1e-5  # of a central difference; near the cube root of the rounding error
 _POSITIVE = (families.Gamma, families.InverseGaussian, families.Tweedie)
 _VARIANCE_POWERS = {
     families.Gaussian: 0.0,
@@ -27,6 +28,7 @@ class Quasilikelihood:
     """Any family with any link, through their own methods."""
 
     quadratic = False  # Q is exactly quadratic in u
+    canonical = False  # q₂ is known not to depend on y
     radius: float | None = None  # roughly how far from the real line q₁ is analytic, if known
 
     def __init__(self, family: Any) -> None:
@@ -93,6 +95,15 @@ class Quasilikelihood:
         mu, slope = self._parts(u)
         return slope**2 / self.variance(mu)
 
+    def curvature(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """−q₂(u, y), the observed information. Beside the domain's edge it is the expected."""
+        if self.canonical:
+            return self.information(u)
+        # A link with a bounded domain has no unit but the predictor's own size.
+        step = _STEP * (1.0 if self.radius else np.where(u == 0, 1.0, np.abs(u)))
+        observed = (self.score(u - step, y) - self.score(u + step, y)) / (2 * step)
+        return np.where(np.isfinite(observed), observed, self.information(u))
+
     def loss(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
         """−Q, up to a function of y alone."""
         return self.unit_deviance(self._parts(u)[0], y) / 2
@@ -126,7 +137,7 @@ class Quasilikelihood:
 
 
 class _LeastSquares(Quasilikelihood):
-    quadratic = True
+    quadratic = canonical = True
 
     def score(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
         return y - u
@@ -139,6 +150,7 @@ class _LeastSquares(Quasilikelihood):
 
 
 class _Logistic(Quasilikelihood):
+    canonical = True
     radius = np.pi
 
     def mean(self, u: np.ndarray) -> np.ndarray:
@@ -224,6 +236,8 @@ class _LogPower(Quasilikelihood):
 
 
 class _LogPoisson(_LogPower):
+    canonical = True
+
     def score(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
         return y - np.exp(u)
 
@@ -256,6 +270,8 @@ class _LogNegativeBinomial(Quasilikelihood):
 class CanonicalVariance(Quasilikelihood):
     """The link of another model with V = 1/|g′|, which is concave whatever the link (Remark 5)."""
 
+    canonical = True
+
     def __init__(self, model: Quasilikelihood) -> None:
         super().__init__(model.family)
         self.radius = model.radius
@@ -267,11 +283,41 @@ class CanonicalVariance(Quasilikelihood):
         return np.abs(self._parts(u)[1])
 
     def loss(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
-        # Q has no closed form for a general link: integrate q₁ from a point inside the domain.
-        origin = self.link(np.clip(y, 0.01, 0.99) if self.binomial else np.abs(y) + 0.01)
-        nodes, weights = np.polynomial.legendre.leggauss(24)
-        half = (u - origin) / 2
-        return -half * (weights @ self.score(origin + np.outer(nodes + 1, half), y))
+        return _integrated_loss(self, u, y)
+
+
+class _OwnVariance(Quasilikelihood):
+    """A family whose variance function was replaced. Its deviance is kept, as in statsmodels."""
+
+    def __init__(self, family: Any) -> None:
+        super().__init__(family)
+        self.power = None
+
+    def loss(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return _integrated_loss(self, u, y)
+
+
+def _integrated_loss(model: Quasilikelihood, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """−Q where it has no closed form: the integral of q₁ from a point inside the domain."""
+    origin = model.link(np.clip(y, 0.01, 0.99) if model.binomial else np.abs(y) + 0.01)
+    nodes, weights = np.polynomial.legendre.leggauss(24)
+    half = (u - origin) / 2
+    return -half * (weights @ model.score(origin + np.outer(nodes + 1, half), y))
+
+
+def has_standard_variance(family: Any) -> bool:
+    """Whether `variance` is the function that the family's class comes with."""
+    kind = next(
+        kind for kind in type(family).__mro__ if kind.__module__ == families.Family.__module__
+    )
+    if kind is families.NegativeBinomial:  # whose own function goes stale when alpha is changed
+        return type(family.variance) is families.varfuncs.NegativeBinomial
+    mu = np.array([0.07, 0.3, 0.85])
+    power = family.var_power if kind is families.Tweedie else _VARIANCE_POWERS.get(kind)
+    if kind is not families.Binomial and power is None:
+        return True  # a family that is wholly the user's has a deviance to match
+    standard = mu * (1 - mu) if kind is families.Binomial else mu**power
+    return bool(np.allclose(family.variance(mu), standard, rtol=1e-12, atol=0))
 
 
 def variance_power(family: Any) -> float | None:
@@ -303,6 +349,8 @@ def quasilikelihood(family: Any) -> Quasilikelihood:
     kind, link = type(family), link_name(family.link)
     if isinstance(family, families.Binomial):
         family.n = 1  # a GLM that used this object has left its trials in it
+    if not has_standard_variance(family):
+        return _OwnVariance(family)
     if kind is families.NegativeBinomial:
         if not family.alpha > 0:
             raise ValueError(f"The negative binomial's alpha must be positive, not {family.alpha}.")

@@ -1,99 +1,96 @@
-"""From a prepared problem to the estimate: bandwidths, a start, and the outer iteration."""
+"""From a prepared problem to the estimate: the smoothing, a start, and the outer iteration."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from sbgam.selection.bandwidth import search
+from sbgam.inference.noise import Covariance
+from sbgam.inference.working import WorkingModels
+from sbgam.selection.correlation import Correlation
+from sbgam.selection.search import Selection
 from sbgam.solver import starts
-from sbgam.solver.newton import History, maximize
 from sbgam.solver.problem import Problem
-from sbgam.solver.scoring import local_scoring
-from sbgam.solver.space import Space, refuse_oversize
-from sbgam.terms import windows
-from sbgam.terms.curve import LINE_SPAN, Term
+from sbgam.solver.scoring import solve
+from sbgam.solver.space import Space
+from sbgam.terms.local_curve import refuse_oversize
 
 
 @dataclass(frozen=True)
 class Settings:
-    stabilize: bool
     start: str | starts.EarlierFit
     tol: float
     maxiter: int
     report: Callable[[str], None]
+    covariance: Covariance
+    plugin: bool = False
+    estimate_alpha: bool = False
 
 
 @dataclass(frozen=True)
 class Estimate:
-    space: Space
-    vector: np.ndarray
-    history: History
+    models: WorkingModels
     failure: str | None
-    integration_error: float
-    scored: bool  # whether local scoring stood in for the estimator
-    empty_windows: list[str]
-    cramped: list[Term]  # whose curves ask for a smaller span than the search can reach
+    correlations: Sequence[Correlation] = field(default=())  # that nobody declared
+
+    @property
+    def space(self) -> Space:
+        return self.models.space
+
+    @property
+    def problem(self) -> Problem:
+        return self.space.problem
 
 
-def estimate(
-    problem: Problem, settings: Settings, spans: Sequence[float] | None = None
-) -> Estimate:
-    """Fit at `spans`; by default, at those of the formula, choosing any that it leaves open."""
-    if problem.separated and not settings.stabilize:
+def refuse_impossible(problem: Problem) -> None:
+    if problem.separated and not problem.statement.stabilize:
         raise ValueError(
             f"No maximiser exists: {', '.join(problem.separated)} separates the response "
             "perfectly, so the estimate runs to infinity. Use stabilize=True, or remove the term."
         )
-    given = [term.given_span or LINE_SPAN for term in problem.terms]
-    refuse_oversize(problem, given)
-    empty = _check_windows(problem, settings.stabilize)
-    start, cramped = None, list[Term]()
-    if spans is None and any(term.given_span is None for term in problem.terms):
-        space, start, cramped = search(problem, settings.stabilize, settings.report)
-    else:
-        space = Space.at(problem, given if spans is None else spans, settings.stabilize)
+    given = [(t, m, m.given_span) for t in problem.terms for m in t.margins if not t.levels]
+    sizes = [
+        (t.label, m.gridsize(span or 1.0), len(m.bins))
+        for t, m, span in given
+        if span or m.options.gridsize
+    ]
+    cells = sum(points * bins for _, points, bins in sizes)
+    refuse_oversize([label for label, *_ in sizes], [points for _, points, _ in sizes], cells)
 
+
+def estimate(
+    problem: Problem,
+    amounts: Sequence[np.ndarray],
+    settings: Settings,
+    near: Selection | Estimate | None = None,
+) -> Estimate:
+    """Fit at these amounts. `near` has tables to reuse, and the default start."""
+    earlier = None if near is None else near.space
+    components = [
+        term.component(own, problem.calibration, earlier.components[j] if earlier else None)
+        for j, (term, own) in enumerate(zip(problem.terms, amounts, strict=True))
+    ]
+    same = earlier is not None and earlier.problem is problem
+    space = earlier.at(components) if earlier and same else Space(problem, tuple(components))
     if isinstance(settings.start, starts.EarlierFit):
         start = starts.earlier(space, settings.start)
-    elif start is None or settings.start != "constant":
+    elif near is None or settings.start != "constant":
         start = starts.STARTS[settings.start](space)
-    tol, maxiter, report = settings.tol, settings.maxiter, settings.report
-    top = maximize(space, start, tol=tol, maxiter=maxiter, report=report)
-    scored = top.at_edge and settings.stabilize and bool(problem.terms)
-    if scored:
-        top = local_scoring(space, top, tol=tol, maxiter=maxiter, report=report)
+    else:
+        start = space.carry(
+            near.space, near.vector if isinstance(near, Selection) else near.models.top.vector
+        )
+    top = solve(space, start, tol=settings.tol, maxiter=settings.maxiter, report=settings.report)
     if top.runaway is not None:
         _refuse_runaway(space, top.runaway)
-    return Estimate(
-        space, top.vector, top.history, top.failure, top.integration_error, scored, empty, cramped
-    )
-
-
-def _check_windows(problem: Problem, stabilize: bool) -> list[str]:
-    """Check the bandwidths that the formula gives. The stabiliser can bridge empty windows."""
-    found = []
-    for term in problem.terms:
-        if term.given_span is None:
-            continue
-        smoother = term.smoother(term.given_span, problem.degree)
-        windows.refuse_coarse_grid(term, smoother)
-        empty = windows.empty_windows(term, smoother)
-        if empty and not stabilize:
-            raise ValueError(f"No maximiser exists. {empty} Use that, or stabilize=True.")
-        if empty and not term.options.adaptive:
-            found.append(empty)
-    return found
+    return Estimate(WorkingModels(space, top), top.failure)
 
 
 def _refuse_runaway(space: Space, element: int) -> None:
     where = "the linear terms"
-    for term, smoother, part in zip(
-        space.problem.terms, space.smoothers, space.curves, strict=True
-    ):
+    for component, part in zip(space.components, space.design.parts, strict=True):
         if part.start <= element < part.stop:
-            point = (element - part.start) // (smoother.degree + 1)
-            where = f"{term.label} near {windows.location(term, smoother, point)}"
+            where = component.locate(element - part.start)
     raise ValueError(
         f"No maximiser exists: the estimate runs to infinity in {where}. A window there holds only "
         "zeros or only ones, or separates them. Use stabilize=True, or a larger bandwidth."

@@ -14,8 +14,8 @@ class Record:
     degree: int
     kernel: str
     cov_type: str
-    bandwidths: list[float]  # as `span=` or `bw=` takes them
-    spans: list[float]  # as shares of each term's range
+    bandwidths: list[list[float]]  # by term and margin, as `span=` or `bw=` takes them
+    spans: list[list[float]]  # as shares of each margin's range
     converged: bool
     history: dict[str, list[Any]]
     notes: list[str]  # the warnings that the fit gave
@@ -23,6 +23,8 @@ class Record:
     dropped: int
     has_constant: bool
     estimated_alpha: bool
+    rho: float | None = None  # of AR(1) errors
+    estimated_rho: bool = False
     signature: Signature | None = None  # set on loading; otherwise it is computed from the rows
 
 
@@ -42,4 +44,4 @@ class Fit:
         if self.record.signature is not None:
             return self.record.signature
         assert self.training is not None
-        return of_training(self.training, self.analysis.source.space.problem.rows)
+        return of_training(self.training, self.analysis.problem.rows)

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from sbgam.formula import Training
+from sbgam.passes.chunk import Chunk, row_weights
 from sbgam.passes.rows import Rows
-from sbgam.passes.survey import row_weights
-from sbgam.terms.curve import Chunk
 
 _ROUNDED_BITS = np.uint64(20)  # of a float's 52, so that 1 − 2/3 and 1/3 are the same value
 

@@ -1,74 +1,46 @@
-"""Everything that is inferred from one fit, each part computed when it is first asked for."""
+"""The results of inference, each computed when it is first asked for, or read from a file."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, wraps
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from sbgam.inference import asymptotic
+from sbgam.inference import asymptotic, random_terms
 from sbgam.inference.bootstrap import Draws, bootstrap
-from sbgam.inference.covariance import centring_drift, curve_scores, effective_df, sandwich
-from sbgam.inference.goodness import Fitted, Goodness, goodness, log_likelihood
+from sbgam.inference.covariance import effective_df, resmoothing, sandwich
+from sbgam.inference.goodness import Fitted, Goodness, goodness, log_likelihood, whitened_pearson
 from sbgam.inference.hypotheses import TermTests, test_terms
-from sbgam.inference.layout import Layout, Normal, read_out
-from sbgam.inference.noise import Noise, RowNoise, cluster_noise, row_noise
-from sbgam.inference.pilot import pilot_space
-from sbgam.passes.numerics import numerics
-from sbgam.passes.products import Marginals
-from sbgam.solver.integrals import integrate
-from sbgam.solver.linearize import Linearization, linearize
-from sbgam.solver.matrices import Cholesky
-from sbgam.solver.space import Space
+from sbgam.inference.layout import Layout, Normal, RandomPart
+from sbgam.inference.noise import Covariance, Noise
+from sbgam.inference.random_terms import VarianceComponent
+from sbgam.inference.reporting import Reporter
+from sbgam.inference.working import WorkingModels, lazy
+from sbgam.solver.problem import Problem
 
-T = TypeVar("T")
-
-# What a saved model keeps, with the type that each array or tuple of arrays is rebuilt as.
-SAVED: dict[str, Callable[..., Any]] = {
-    "estimate": np.asarray,
-    "covariance": np.asarray,
-    "pilot": Normal,
-    "asymptotic_variance": np.asarray,
-    "asymptotic_bias": np.asarray,
-    "data_share": np.asarray,
-    "edf": np.asarray,
-    "tests": TermTests,
-    "goodness": Goodness,
-    "nobs": float,
-    "scale": float,
-    "llf": float,
-    "reference_df": float,
-}
-
-
-def _lazy(method: Callable[[Any], T]) -> "cached_property[T]":
-    @wraps(method)
-    def compute(self: Any) -> T:
-        with numerics():
-            return method(self)
-
-    return cached_property(compute)
+# What a saved model keeps.
+SAVED = (
+    *("estimate", "covariance", "random", "pilot", "asymptotic_variance", "asymptotic_bias"),
+    *("data_share", "edf", "tests", "variance_components", "goodness"),
+    *("nobs", "scale", "llf", "reference_df"),
+)
 
 
 @dataclass(frozen=True)
-class Source:
+class Basis:
     """The fit, with its rows, and how its variance is to be estimated."""
 
-    space: Space
-    vector: np.ndarray
+    models: WorkingModels
     scale: float | str  # a number, "X2" or "dev"
-    cov_type: str
-    groups: np.ndarray | None = None
-    use_correction: bool = True
+    covariance: Covariance
 
 
 class Analysis:
     """Vectors and covariances follow `layout`. A restored analysis has only what is in `SAVED`."""
 
-    def __init__(self, layout: Layout, source: Source | None) -> None:
+    def __init__(self, layout: Layout, basis: Basis | None) -> None:
         self.layout = layout
-        self._source = source
+        self._basis = basis
         self._draws: dict[tuple[int, int], Draws] = {}
 
     @classmethod
@@ -78,175 +50,192 @@ class Analysis:
         return analysis
 
     @property
-    def source(self) -> Source:
-        if self._source is None:
+    def basis(self) -> Basis:
+        if self._basis is None:
             raise ValueError(
                 "This needs the training data, which a saved model does not hold. Fit it again."
             )
-        return self._source
+        return self._basis
 
     @property
-    def _space(self) -> Space:
-        return self.source.space
+    def models(self) -> WorkingModels:
+        return self.basis.models
 
-    @_lazy
+    @property
+    def problem(self) -> Problem:
+        return self.models.space.problem
+
+    @lazy
     def estimate(self) -> np.ndarray:
-        return read_out(self._space, self.source.vector)
+        return self.models.reporter.vector(self.models.top.vector)
 
     @property
     def fitted(self) -> Fitted:
-        return Fitted(self._space.problem.model, self.layout, self.estimate)
+        return Fitted(self.problem.model, self.layout, self.estimate)
 
-    @_lazy
+    @lazy
     def nobs(self) -> float:
-        return self._space.problem.nobs
+        return self.problem.nobs
 
-    @_lazy
-    def _state(self) -> Linearization:
-        return linearize(self._space.problem, self._space.predictor(self.source.vector))
+    @lazy
+    def _resmoothing(self) -> np.ndarray:
+        return resmoothing(self.models.reduced)
 
-    @_lazy
-    def _inverse(self) -> np.ndarray:
-        space, sums = self._space, self._state.products
-        if not space.smoothers and self.source.cov_type != "nonrobust":
-            # A GLM's sandwich in statsmodels has the observed information as its bread.
-            sums = integrate(space, self.source.vector, 1e-10, pairs=True).products or sums
-        return Cholesky(space.matrix(sums)).inverse()
-
-    @_lazy
-    def _curve_scores(self) -> np.ndarray:
-        return curve_scores(self._space, self._state)
-
-    @_lazy
+    @lazy
     def edf(self) -> np.ndarray:
-        return effective_df(self._space, self._inverse, self._curve_scores)
+        return effective_df(self.models.reduced, self._resmoothing)
 
     @property
     def df_resid(self) -> float:
         return self.nobs - self.layout.linear_count - float(self.edf.sum())
 
-    @_lazy
+    @lazy
     def goodness(self) -> Goodness:
-        return goodness(self._space.problem, self.fitted)
+        return goodness(self.problem, self.fitted)
 
-    @_lazy
+    @lazy
+    def _squares(self) -> float:
+        """The sum that estimates the dispersion."""
+        if self.problem.statement.lags is not None:
+            return whitened_pearson(self.problem, self.fitted)
+        return self.goodness.deviance if self.basis.scale == "dev" else self.goodness.pearson
+
+    @lazy
     def scale(self) -> float:
-        scale = self.source.scale
-        if not isinstance(scale, str):
-            return scale
-        total = self.goodness.pearson if scale == "X2" else self.goodness.deviance
-        return total / self.df_resid if self.df_resid > 1e-6 else np.nan
+        if not isinstance(self.basis.scale, str):
+            return self.basis.scale
+        return self._squares / self.df_resid if self.df_resid > 1e-6 else np.nan
 
-    @_lazy
+    @lazy
     def llf(self) -> float:
-        problem, deviance = self._space.problem, self.goodness.deviance
+        problem, lags = self.problem, self.problem.statement.lags
         if problem.model.quadratic:
             # As in statsmodels, least squares uses the maximum likelihood estimate of the variance.
-            return log_likelihood(problem, None, deviance / self.nobs) - self.nobs / 2
+            value = log_likelihood(problem, None, self._squares / self.nobs) - self.nobs / 2
+            return value if lags is None else value - lags.log_determinant(problem.rho) / 2
         if problem.model.known_scale:
-            return (0.0 if problem.binary else log_likelihood(problem, None, 1.0)) - deviance / 2
+            saturated = 0.0 if problem.binary else log_likelihood(problem, None, 1.0)
+            return saturated - self.goodness.deviance / 2
         return log_likelihood(problem, self.fitted, self.scale)
 
-    @property
-    def _group_count(self) -> int | None:
-        groups = self.source.groups
-        return None if groups is None else int(groups.max()) + 1
-
-    @_lazy
+    @lazy
     def reference_df(self) -> float:
         """The degrees of freedom with which variances are estimated: infinite if they are known."""
-        if self._group_count is not None:
-            return self._group_count - 1.0
-        known = self.source.cov_type == "nonrobust" and not isinstance(self.source.scale, str)
+        options = self.basis.covariance
+        if options.group_count is not None:
+            return options.group_count - 1.0
+        known = options.kind == "nonrobust" and not isinstance(self.basis.scale, str)
         return np.inf if known else max(self.df_resid, 1.0)
 
-    @_lazy
-    def _noise(self) -> Noise:
-        source, problem = self.source, self._space.problem
-        if source.cov_type == "nonrobust":
-            return RowNoise(self._state.products, self.scale)
-        if source.cov_type == "HC0":
-            return row_noise(problem, self.fitted, 1.0)
-        per_df = 1 / self.df_resid if self.df_resid > 1e-6 else np.nan
-        if source.groups is None:
-            return row_noise(problem, self.fitted, self.nobs * per_df)
-        count = source.groups.max() + 1
-        factor = count / (count - 1) * (self.nobs - 1) * per_df if source.use_correction else 1.0
-        return cluster_noise(problem, self.fitted, source.groups, factor)
+    @lazy
+    def noise(self) -> Noise:
+        return Noise(self.basis.covariance, self.fitted, self.scale, self.df_resid)
 
-    @_lazy
-    def _drift(self) -> Marginals | None:
-        return centring_drift(self._space.problem, self._state.at)
+    @lazy
+    def _drifting(self) -> Reporter:
+        return self.models.reporter.drifting(self.models.reduced, self.models.state)
 
-    @_lazy
+    @lazy
     def covariance(self) -> np.ndarray:
-        return sandwich(self._space, self._inverse, self._state, self._noise, self._drift)
+        models, problem = self.models, self.problem
+        like_glm = (
+            not problem.terms and not self.noise.model_based and problem.statement.lags is None
+        )
+        reduced = models.observed if like_glm else models.reduced
+        return self._drifting.covariance(sandwich(reduced, self.noise))
 
-    @_lazy
-    def _pilot_fit(self) -> tuple[Space, Cholesky, np.ndarray]:
-        space = pilot_space(self._space)
-        matrix, right = self._state.equations(space)
-        factor = Cholesky(matrix)
-        return space, factor, factor.solve(right)
+    @lazy
+    def random(self) -> RandomPart | None:
+        return self.models.reporter.random_part(self.models.reduced, self.scale)
 
-    @_lazy
+    @lazy
+    def _pilot_drifting(self) -> Reporter:
+        models, space = self.models, self.models.pilot.space
+        if space.memory is models.space.memory:  # it has the fit's own tables
+            return self._drifting
+        return Reporter.of(space, models.state).drifting(models.pilot, models.state)
+
+    @lazy
     def pilot(self) -> Normal:
-        if not self.layout.grids:
+        models = self.models
+        if not self.layout.readouts:
             return Normal(self.estimate, self.covariance)
-        space, factor, vector = self._pilot_fit
-        covariance = sandwich(space, factor.inverse(), self._state, self._noise, self._drift)
-        return Normal(read_out(space, vector), covariance)
+        mean = Reporter.of(models.pilot.space, models.state).vector(models.pilot_vector)
+        own = sandwich(models.pilot, self.noise, trust_penalties=True)
+        return Normal(mean, self._pilot_drifting.covariance(own))
 
-    @_lazy
-    def asymptotic_variance(self) -> np.ndarray:
-        return asymptotic.variance(self._space, self._state, self._noise)
+    @lazy
+    def pilot_sampling_covariance(self) -> np.ndarray:
+        """The part of the pilot's covariance that comes from the noise."""
+        pilot = self.models.pilot
+        own = pilot.inverse @ self.noise.covariance(pilot) @ pilot.inverse
+        return self._pilot_drifting.covariance(own)
 
-    @_lazy
+    @lazy
+    def asymptotic_variance(self) -> list[np.ndarray]:
+        """By term, (19) on its grid, for values and for slopes; empty if it does not apply."""
+        models, statement = self.models, self.problem.statement
+        if statement.lags is not None or any(statement.levels):
+            return [np.empty((2, 0)) for _ in self.layout.readouts]
+        sums = (
+            models.space.components,
+            models.state.weights.by_bin,
+            self.noise.by_bin(models.reduced),
+        )
+        return [each.asymptotic_variance(*own) for each, *own in zip(*sums, strict=True)]
+
+    @lazy
     def theorem_bias(self) -> np.ndarray:
-        space, _, vector = self._pilot_fit
-        return asymptotic.bias(self._space, space, vector)
+        models = self.models
+        pilot = models.pilot.space, models.pilot_vector
+        return asymptotic.theorem_bias(models.reporter, models.state, *pilot)
 
-    @_lazy
+    @lazy
     def asymptotic_bias(self) -> np.ndarray:
-        """The theorems' bias, except for averaged curves, in which that cancels."""
-        space, vector = self._space, self.source.vector
-        averaged = [j for j, smoother in enumerate(space.smoothers) if smoother.averaged]
-        result = np.zeros(self.layout.size)
-        if len(averaged) < len(space.smoothers):
-            result += self.theorem_bias
-        if averaged:
-            left = asymptotic.resmoothing_bias(space, vector, self._inverse, self._curve_scores)
-            for part in map(self.layout.part, averaged):
-                result[part] = left[part]
+        """The theorems' bias for the paper's curves.
+
+        In an averaged curve that cancels. It gets what the estimator would change in the fit, were
+        that the truth, which runs a little small because the fit is the smoother of the two.
+        """
+        models, layout = self.models, self.layout
+        result = self.theorem_bias.copy() if models.space.smoothers else np.zeros(layout.size)
+        fixed = models.top.vector[: len(self._resmoothing)]
+        left = models.reporter.fixed(self._resmoothing @ fixed - fixed)
+        for j, levels in enumerate(layout.levels):
+            if j not in models.space.smoothers and not levels:
+                result[layout.part(j)] = left[layout.part(j)]
         return result
 
-    @_lazy
-    def data_share(self) -> np.ndarray:
-        """The share of each term's data that lies nearest to each of its grid points."""
-        shares = np.zeros(self.layout.size)
-        for j, (term, grid) in enumerate(
-            zip(self._space.problem.terms, self.layout.grids, strict=True)
-        ):
-            nearest = np.searchsorted((grid.knots[1:] + grid.knots[:-1]) / 2, term.bins.values)
-            mass = np.bincount(nearest % len(grid), term.bins.mass, len(grid))
-            shares[self.layout.part(j)] = mass / mass.sum()
-        return shares
+    @lazy
+    def data_share(self) -> list[np.ndarray]:
+        """By term, the share of its data that lies nearest to each of its grid points."""
+        return [component.data_share() for component in self.models.space.components]
 
     def mean_square(self, j: int, squares: np.ndarray) -> float:
-        """The mean over term j's data of a vector of squares in the layout."""
-        part = self.layout.part(j)
-        share = self.data_share[part]
-        return float(share[share > 0] @ squares[part][share > 0])
+        """The mean over term j's data of squares that are given at its grid points."""
+        share = self.data_share[j]
+        return float(share[share > 0] @ squares[share > 0])
 
-    @_lazy
+    @lazy
     def tests(self) -> TermTests:
-        problem, groups = self._space.problem, self._group_count
-        return test_terms(problem, self._state, self._noise, self.edf, self.reference_df, groups)
+        models = self.models
+        curves = models.priors.solve() if models.space.smoothers else models.top.vector
+        tests = test_terms(models.prior_pilot, self.noise, self.edf, self.reference_df, curves)
+        if any(self.layout.levels):
+            for j, outcome in random_terms.test_random_terms(models.priors).items():
+                tests.significance[j] = outcome
+        return tests
+
+    @lazy
+    def variance_components(self) -> list[VarianceComponent]:
+        if not any(self.layout.levels):
+            return []
+        return random_terms.variance_components(self.models.priors, self.scale)
 
     def draws(self, count: int, seed: int, n_jobs: int | None) -> Draws:
         if (count, seed) not in self._draws:
-            source, pilot = self.source, self._pilot_fit[0]
+            models, groups = self.models, self.basis.covariance.groups
             self._draws[count, seed] = bootstrap(
-                source.space, source.vector, pilot, source.groups, count, seed, n_jobs
+                models.space, models.top.vector, models.pilot.space, groups, count, seed, n_jobs
             )
         return self._draws[count, seed]

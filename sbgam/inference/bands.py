@@ -1,6 +1,6 @@
 """Confidence bands for any linear function of the fit.
 
-"bias-aware"   A pilot fit of higher degree, plus and minus a multiple of its own standard error.
+"bias-aware"   A less smoothed pilot fit, plus and minus a multiple of its own standard error.
                The pilot is the estimate less its estimated bias, so its variance includes that of
                the correction. The band is widened, where needed, to contain most of the one that
                ignores the bias: the estimate plus and minus that multiple of its standard error.
@@ -18,7 +18,7 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sbgam.inference.analysis import Analysis
-from sbgam.inference.layout import Target
+from sbgam.inference.layout import Normal, Target
 from sbgam.passes.numerics import numerics
 
 BANDS = ("bias-aware", "asymptotic", "bootstrap")
@@ -73,8 +73,8 @@ def band(
             covariance = analysis.covariance if options.simultaneous else None
         else:
             mean, covariance = analysis.pilot
-            se = target.standard_error(analysis.covariance)
-            centre, spread = target.value(mean), target.standard_error(covariance)
+            se = standard_error(analysis, target)
+            centre, spread = target.value(mean), standard_error(analysis, target, analysis.pilot)
             df = analysis.reference_df if target.pieces else np.inf
         multiple = -special.ndtri(options.alpha / 2)
         if options.simultaneous and covariance is not None:
@@ -82,6 +82,18 @@ def band(
         if np.isfinite(df):
             multiple = -special.stdtrit(df, special.ndtr(-multiple))
     return _hull(estimate, se, multiple * se, centre, multiple * spread)
+
+
+def standard_error(analysis: Analysis, target: Target, fit: Normal | None = None) -> np.ndarray:
+    """Of the estimate, or of another `fit` such as the pilot."""
+    fit = fit or Normal(analysis.estimate, analysis.covariance)
+    random = analysis.random if any(piece.levels is not None for piece in target.pieces) else None
+    variance = target.variance(fit.covariance, random) + target.unseen_variance(fit, random)
+    return np.sqrt(np.maximum(variance, 0))
+
+
+def _root(target: Target, covariance: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(target.variance(covariance), 0))
 
 
 def _hull(
@@ -95,9 +107,16 @@ def asymptotic_variance(analysis: Analysis, target: Target) -> np.ndarray:
     """Curves are asymptotically independent, of each other and of the linear coefficients."""
     layout, total = analysis.layout, np.zeros(len(target))
     if target.linear is not None:
-        total += Target(layout, [], target.linear).standard_error(analysis.covariance) ** 2
-    for term, deriv, x, factor in target.pieces:
-        grid, values = layout.grids[term], analysis.asymptotic_variance[layout.part(term, deriv)]
+        total += Target(layout, [], target.linear).variance(analysis.covariance)
+    for term, deriv, x, factor, _ in target.pieces:
+        if not np.any(factor):
+            continue
+        grid, values = layout.grids[term], analysis.asymptotic_variance[term][deriv]
+        if not len(values):
+            raise ValueError(
+                "The paper's asymptotic variance is for curves of one covariate and independent "
+                "rows, not for surfaces, random terms or AR(1) errors. Use band='bias-aware'."
+            )
         precision = np.interp(x, grid.points, 1 / np.maximum(values, 1e-300), period=grid.period)
         with np.errstate(divide="ignore", invalid="ignore"):
             total += np.where(factor == 0, 0, factor**2 / precision)
@@ -115,6 +134,8 @@ def _largest_deviation(whole: Target, deviations: np.ndarray, scale: np.ndarray)
 
 
 def _simulated_multiple(whole: Target, covariance: np.ndarray, alpha: float) -> float:
+    if whole.columns.max() >= len(covariance):  # Šidák's bound, which holds at any correlation
+        return float(-special.ndtri(-np.expm1(np.log1p(-alpha) / max(len(whole), 1)) / 2))
     own = covariance[np.ix_(whole.columns, whole.columns)]
     if not np.isfinite(own).all():
         return np.nan
@@ -124,7 +145,7 @@ def _simulated_multiple(whole: Target, covariance: np.ndarray, alpha: float) -> 
     root = size[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
     count = int(np.clip(20 / alpha, _SIMULATIONS, 10 * _SIMULATIONS))
     normals = np.random.default_rng(0).standard_normal((len(own), count))
-    largest = _largest_deviation(whole, root @ normals, whole.standard_error(covariance))
+    largest = _largest_deviation(whole, root @ normals, _root(whole, covariance))
     return float(np.quantile(largest, 1 - alpha))
 
 
@@ -141,13 +162,20 @@ def _bootstrap(analysis: Analysis, target: Target, whole: Target, options: BandO
         """The standard error, and the radius that holds the stated share of the replicates."""
         deviations = replicates - replicates.mean(axis=1, keepdims=True)
         covariance, level = np.atleast_2d(np.cov(deviations)), 1 - options.alpha
-        se = target.standard_error(covariance)
+        se = _root(target, covariance)
         if options.simultaneous:
-            scale = whole.standard_error(covariance)
+            scale = _root(whole, covariance)
             largest = _largest_deviation(whole, deviations[whole.columns], scale)
             return se, np.quantile(largest, level) * se
         own, blocks = deviations[target.columns], target.blocks(deviations.shape[1])
         return se, np.concatenate([np.quantile(np.abs(b @ own), level, axis=1) for b in blocks])
 
     estimate, centre = target.value(analysis.estimate), target.value(analysis.pilot.mean)
-    return _hull(estimate, *spread(draws.estimates), centre, spread(draws.pilots)[1])
+    # Reweighting shows neither the smoothing bias nor what lies where there are no rows.
+    unseen = np.maximum(
+        standard_error(analysis, target, analysis.pilot) ** 2
+        - target.variance(analysis.pilot_sampling_covariance),
+        0,
+    )
+    radius = np.sqrt(spread(draws.pilots)[1] ** 2 + special.ndtri(options.alpha / 2) ** 2 * unseen)
+    return _hull(estimate, *spread(draws.estimates), centre, radius)

@@ -12,13 +12,13 @@ import numpy as np
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
-from sbgam.inference.layout import read_out
+from sbgam.inference.reporting import Reporter
+from sbgam.passes.chunk import Chunk
 from sbgam.passes.numerics import numerics
 from sbgam.passes.rows import MemoryRows
-from sbgam.solver.linearize import linearize
-from sbgam.solver.newton import maximize
+from sbgam.solver.linearize import in_other_space, linearize
+from sbgam.solver.scoring import solve
 from sbgam.solver.space import Space
-from sbgam.terms.curve import Chunk
 
 _BATCH = 10
 _QUIET_SECONDS = 3  # a run that ends sooner shows no progress bar
@@ -62,12 +62,15 @@ def _batch(
         for seed in seeds:
             weights = _multipliers(rows, groups, np.random.default_rng(seed))
             problem = replace(space.problem, rows=rows.beside(weights).map(_reweight))
-            top = maximize(replace(space, problem=problem), vector, tol=1e-4, maxiter=50)
+            own = Space(problem, space.components)
+            top = solve(own, vector, tol=1e-4, maxiter=50)
             if top.failure or top.runaway is not None:
                 draws.append(None)
                 continue
-            smooth = linearize(problem, space.predictor(top.vector)).solve(pilot)
-            draws.append(np.array([read_out(space, top.vector), read_out(pilot, smooth)]))
+            state, other = linearize(own, top.vector), own.at(pilot.components)
+            estimate = Reporter.of(own, state, top.windows).vector(top.vector)
+            smooth = Reporter.of(other, state).vector(in_other_space(state, other).solve())
+            draws.append(np.array([estimate, smooth]))
     return draws
 
 
@@ -82,6 +85,12 @@ def bootstrap(
 ) -> Draws:
     if not isinstance(space.problem.rows, MemoryRows):
         raise ValueError("The bootstrap needs data in memory. Use band='bias-aware' with Dask.")
+    statement = space.problem.statement
+    if statement.lags is not None or any(statement.levels):
+        raise ValueError(
+            "The bootstrap reweights independent rows or clusters, so it cannot allow for random "
+            "effects or AR(1) errors. Use band='bias-aware'."
+        )
     seeds = np.random.SeedSequence(seed).spawn(count)
     batches = Parallel(n_jobs=n_jobs, return_as="generator")(
         delayed(_batch)(space, vector, pilot, groups, seeds[k : k + _BATCH])

@@ -7,8 +7,9 @@ import numpy as np
 
 from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.inference.layout import Layout
+from sbgam.passes.chunk import Chunk
+from sbgam.solver.linearize import working_rows
 from sbgam.solver.problem import Problem
-from sbgam.terms.curve import Chunk
 
 
 @dataclass(frozen=True)
@@ -57,3 +58,12 @@ def _log_likelihood(
 def log_likelihood(problem: Problem, fitted: Fitted | None, scale: float) -> float:
     """Without `fitted`, that of the saturated model, whose means are the responses."""
     return problem.rows.total(_log_likelihood, problem.model, fitted, scale)
+
+
+def _whitened(chunk: Chunk, fitted: Fitted, rho: float) -> float:
+    return working_rows(chunk, fitted.model, fitted.predictor(chunk), rho).pearson
+
+
+def whitened_pearson(problem: Problem, fitted: Fitted) -> float:
+    """Pearson's statistic of the residuals, once their serial correlation has been taken out."""
+    return problem.rows.total(_whitened, fitted, problem.rho)

@@ -1,8 +1,8 @@
 """Tests that a curve is zero, or is a straight line, and a measure of concurvity.
 
 A test built on the chosen bandwidth would reject too often, because the bandwidth was chosen to
-fit the same noise. These tests do not use it. Each takes a fixed basis for the term, smoothest
-function first, and the score for that basis with the other terms projected out. The first k
+fit the same noise. These tests do not use it. Each takes a fixed basis for the term, its waves
+from the slowest, and the score for that basis with the other terms projected out. The first k
 functions give a χ² statistic for each k of a fixed ladder. The statistic reported is the most
 significant of them, and the p-value allows exactly for having picked it.
 """
@@ -14,11 +14,8 @@ from scipy import special
 from scipy.linalg import solve_triangular
 
 from sbgam.inference.noise import Noise
-from sbgam.passes.products import slices
-from sbgam.solver.linearize import Linearization
+from sbgam.inference.reduction import Reduced
 from sbgam.solver.matrices import Cholesky
-from sbgam.solver.problem import Problem
-from sbgam.terms.curve import Term
 
 _RUNGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192])
 _CELLS = 200  # of the grid on which the ladder's joint distribution is integrated
@@ -30,35 +27,7 @@ class Outcome(NamedTuple):
     pvalue: float
 
 
-_UNTESTABLE = Outcome(np.nan, np.nan, np.nan)
-
-
-def _basis(term: Term, own: np.ndarray, size: int) -> np.ndarray:
-    """Up to `size` centred functions of the term's bins. The first is x, unless it is periodic."""
-    t = term.positions
-    size = min(size, len(t) - 1)
-    if term.periodic:
-        k = np.arange(size + size % 2)
-        table = np.cos(np.pi * (2 * np.outer(t, k // 2 + 1) - k % 2 / 2))
-    else:
-        x, v = term.standardize(term.bins.values), 2 * t - 1
-        first = [x, v**2, v**3]
-        covariance = np.cov(x, v, aweights=term.bins.mass, ddof=0)
-        if covariance[0, 1] ** 2 < 0.95 * covariance[0, 0] * covariance[1, 1]:
-            first.insert(1, v)  # for a skewed x, the simplest bend is its own ranks
-        waves = np.cos(np.pi * np.outer(t, np.arange(4, size + 4 - len(first))))
-        table = np.column_stack([*first, waves])[:, :size]
-    return table - own @ table / max(own.sum(), 1e-300)
-
-
-def _basis_size(problem: Problem, term: Term, edf: float, groups: int | None) -> int:
-    count = problem.nobs * term.bins.mass.sum() / problem.totals.weight
-    if problem.binary:
-        count *= 4 * problem.observation  # few events are few observations
-    size = np.clip(np.sqrt(count) / 1.5, 3, 24)
-    # A null term never has this many edf, so the wider basis does not disturb the level.
-    size = min(2 * edf, _RUNGS[-1]) if edf > 12 else size
-    return int(size if groups is None else min(size, max(groups // 4, 1)))
+UNTESTABLE = Outcome(np.nan, np.nan, np.nan)
 
 
 def smallest_p_level(level: float, rungs: np.ndarray) -> float:
@@ -83,7 +52,7 @@ def _ladder_test(
     score: np.ndarray, covariance: np.ndarray, paired: bool, df_resid: float
 ) -> Outcome:
     if not len(score) or not np.isfinite(covariance).all() or np.diag(covariance).min() <= 0:
-        return _UNTESTABLE
+        return UNTESTABLE
     z = solve_triangular(Cholesky(covariance).factor, score, lower=True, check_finite=False)
     rungs = _RUNGS[(len(z) * 0.85 > _RUNGS) & ((_RUNGS % 2 == 0) | (not paired))]
     rungs = np.append(rungs, len(z))
@@ -113,54 +82,64 @@ class TermTests(NamedTuple):
 
 
 def test_terms(
-    problem: Problem,
-    state: Linearization,
-    noise: Noise,
-    edf: np.ndarray,
-    df_resid: float,
-    groups: int | None,
+    reduced: Reduced, noise: Noise, edf: np.ndarray, reference_df: float, curves: np.ndarray
 ) -> TermTests:
-    """`df_resid` is that of the estimated dispersion or covariance; infinite if it is known."""
-    terms, design = problem.terms, problem.design
-    tables = [
-        _basis(term, own, _basis_size(problem, term, df, groups))
-        for term, own, df in zip(terms, state.products.own, edf, strict=True)
-    ]
-    gram, curves = state.expand(tables, diagonal=True)
-    residual, middle = state.score.against(tables)[:, 0], noise.covariance(tables)
-    parts = slices([table.shape[1] for table in tables], design.linear_count)
-    columns = [list(range(part.start, part.stop)) for part in parts]
-    # The other curves enter as offsets, with enough of their bases to absorb their errors.
-    room = max(problem.nobs / 4 / max(len(terms), 1), 1)
-    absorbing = [c[: int(min(1.5 * df + 2, room))] for c, df in zip(columns, edf, strict=True)]
+    """The tests of the fixed terms; NaN for a random one.
 
-    result = TermTests(np.empty((len(terms), 3)), np.empty((len(terms), 3)), np.empty(len(terms)))
-    for j, term in enumerate(terms):
-        level = [len(design.standardize) + design.carriers.index(j)] if j in design.carriers else []
-        others = [k for k in range(design.linear_count) if k not in level]
-        others += [k for m, c in enumerate(absorbing) if m != j for k in c]
-        tested = level + columns[j]
-        used = others + tested
-        factor = Cholesky(gram[np.ix_(others, others)])
-        projection = np.hstack([-factor.solve(gram[np.ix_(others, tested)]).T, np.eye(len(tested))])
-        left = projection @ gram[np.ix_(used, tested)]
-        response = residual + curves[:, j] + gram[:, level] @ state.at.beta[level]
-        score = projection @ response[used]
-        covariance = projection @ middle[np.ix_(used, used)] @ projection.T
+    `reduced` has every term as a prior with a pilot's smoothing, so that the others leave little
+    bias behind. `curves` are its coefficients at the fit's own smoothing. `reference_df` is that of
+    the estimated dispersion or covariance; infinite if it is known.
+    """
+    space, block, count = reduced.space, reduced.space.problem.block, len(edf)
+    inverse, precision, state = reduced.inverse, reduced.precision, reduced.state
+    base = state.unpenalized(space)
+    fit = inverse @ reduced.reduce(state.score + state.weights.gram @ (state.vector - base))
+    fit += base[: reduced.count]
+    middle = None if noise.model_based else noise.covariance(reduced)
+    groups = noise.options.group_count
 
-        kept = _independent(left, np.diag(gram)[tested])
+    result = TermTests(np.full((count, 3), np.nan), np.full((count, 3), np.nan), np.zeros(count))
+    for j, component in enumerate(space.components):
+        if component.term.levels:
+            continue
+        ladder, level = component.ladder(edf[j]), block.own_constant(j)
+        columns = ladder.columns[: None if groups is None else max(groups // 4, 1 + ladder.paired)]
+        tested = np.append(level, space.positions[j][0][columns]).astype(int)
+        # Row k of the projection gives the score of column k less its fit by all the untested.
+        own = Cholesky(inverse[np.ix_(tested, tested)]).inverse()
+        score, left = own @ fit[tested], own - np.diag(precision[tested])
+        covariance = noise.scale * left
+        if middle is not None:
+            projection = own @ inverse[tested]
+            projection[:, tested] = np.eye(len(tested))
+            others = precision.copy()
+            others[tested] = 0
+            covariance = projection @ (middle + noise.scale * np.diag(others)) @ projection.T
+
+        sizes = reduced.information.diagonal()[tested] + 1e-6 * precision[tested]
+        kept = _independent(left, sizes)
         result.significance[j] = _ladder_test(
-            score[kept], covariance[np.ix_(kept, kept)], term.periodic and not level, df_resid
+            score[kept], covariance[np.ix_(kept, kept)], ladder.paired and not level, reference_df
         )
-        straight = len(level) + (not term.periodic)  # the only periodic line is a constant
+        straight = len(level) + ladder.straight  # the only periodic line is a constant
         line, bends = [k for k in kept if k < straight], [k for k in kept if k >= straight]
         beyond = np.eye(len(tested))[bends]
         beyond[:, line] = -Cholesky(left[np.ix_(line, line)]).solve(left[np.ix_(line, bends)]).T
         result.linearity[j] = _ladder_test(
-            beyond @ score, beyond @ covariance @ beyond.T, term.periodic, df_resid
+            beyond @ score, beyond @ covariance @ beyond.T, ladder.paired, reference_df
         )
-
-        shared = curves[others, j] @ factor.solve(curves[others, j])
-        size = state.products.own[j] @ state.at.levels[j] ** 2
-        result.concurvity[j] = np.clip(shared / size, 0, 1) if size > 0 else 0.0
+        result.concurvity[j] = _concurvity(reduced, j, curves)
     return result
+
+
+def _concurvity(reduced: Reduced, j: int, curves: np.ndarray) -> float:
+    """The share of a term's variance about its mean that the other terms could take over."""
+    space, information = reduced.space, reduced.information
+    own = space.positions[j][0]
+    curve, constant = curves[own], space.problem.block.constants[j]
+    mean = constant @ information[space.linear][:, own] @ curve
+    size = curve @ information[np.ix_(own, own)] @ curve
+    size -= mean**2 / (constant @ information[space.linear, space.linear] @ constant)
+    left = curve @ Cholesky(reduced.inverse[np.ix_(own, own)]).solve(curve)
+    left -= reduced.precision[own] @ curve**2
+    return float(np.clip(1 - left / size, 0, 1)) if size > 0 else 0.0

@@ -1,21 +1,21 @@
 """The fit as users see it: one vector, of which every reported quantity is a linear function.
 
-The vector holds the linear coefficients and then, for each curve, its values and its slopes at
-the grid points. Estimates, pilot fits, covariances and bootstrap draws all share this layout.
+The vector holds the linear coefficients, then each fixed term's readout coefficients, and last the
+random terms', a level at a time. Estimates, pilot fits and bootstrap draws share this layout.
+Covariance matrices cover only the fixed part; `RandomPart` says how the rest goes with it.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from sbgam.columns.arrays import Covariates
-from sbgam.passes.products import slices
-from sbgam.smoothing.grid import Grid
-from sbgam.solver.space import Space
+from sbgam.passes.chunk import slices
+from sbgam.terms.protocol import Readout
 
 _BLOCK_CELLS = 2**20
 
@@ -25,40 +25,77 @@ class Normal(NamedTuple):
     covariance: np.ndarray
 
 
+class RandomPart(NamedTuple):
+    """The errors of the random coefficients are `loading` times those of the fixed, plus noise."""
+
+    loading: np.ndarray
+    conditional: sparse.csr_array  # the noise's covariance, between coefficients that share a row
+    priors: list[np.ndarray]  # by term, the covariance of the coefficients of a new level
+
+
+class Piece(NamedTuple):
+    """Term `term`, or its derivative, at x and times `factor`."""
+
+    term: int
+    deriv: int
+    x: np.ndarray
+    factor: np.ndarray | float = 1.0
+    levels: np.ndarray | None = None  # of a random term; −1 for one that was not fitted
+
+
 @dataclass(frozen=True)
 class Layout:
     linear_count: int
-    grids: tuple[Grid, ...]
+    readouts: tuple[Readout, ...]
+    levels: tuple[int, ...]  # by term; zero unless it is random
+    widens: bool = True  # whether bands allow for extrapolation; those of format 1 files did not
 
-    @classmethod
-    def of(cls, space: Space) -> "Layout":
-        grids = tuple(smoother.curve_grid for smoother in space.smoothers)
-        return cls(len(space.problem.design.standardize), grids)
+    @property
+    def grids(self) -> list[Any]:
+        return [readout.grid for readout in self.readouts]
 
     @property
     def linear(self) -> slice:
         return slice(0, self.linear_count)
 
-    @property
-    def size(self) -> int:
-        return self.linear_count + 2 * sum(len(grid) for grid in self.grids)
+    @cached_property
+    def fixed_count(self) -> int:
+        pairs = zip(self.readouts, self.levels, strict=True)
+        return self.linear_count + sum(readout.size for readout, levels in pairs if not levels)
 
     @cached_property
     def _parts(self) -> list[slice]:
-        return slices([len(grid) for grid in self.grids for _ in range(2)], self.linear_count)
+        pairs = list(zip(self.readouts, self.levels, strict=True))
+        fixed = slices([0 if levels else each.size for each, levels in pairs], self.linear_count)
+        random = slices([levels * each.size for each, levels in pairs], self.fixed_count)
+        return [b if n else a for a, b, n in zip(fixed, random, self.levels, strict=True)]
 
-    def part(self, j: int, deriv: int = 0) -> slice:
-        return self._parts[2 * j + deriv]
+    @property
+    def size(self) -> int:
+        return max([self.linear_count, *(part.stop for part in self._parts)])
+
+    def part(self, j: int) -> slice:
+        return self._parts[j]
+
+    def evaluate(self, vector: np.ndarray, piece: Piece, extend: bool = False) -> np.ndarray:
+        readout, own = self.readouts[piece.term], vector[self.part(piece.term)]
+        factor = np.broadcast_to(piece.factor, len(piece.x))
+        rows = slice(None) if np.all(piece.factor) else np.flatnonzero(factor)
+        x, values = piece.x[rows], np.zeros(len(piece.x))
+        if piece.levels is None:
+            values[rows] = factor[rows] * readout.evaluate(own, x, piece.deriv, extend)
+        else:
+            # The code −1 picks the row of zeros.
+            own = np.append(own, np.zeros(readout.size)).reshape(-1, readout.size)
+            table = readout.matrix(x, piece.deriv, extend)
+            values[rows] = factor[rows] * np.einsum("ik,ik->i", table, own[piece.levels[rows]])
+        return values
 
     def curves(
         self, vector: np.ndarray, covariates: Covariates, extend: bool = False
     ) -> Iterator[np.ndarray]:
         """Each smooth term's share of the predictor."""
-        for j, (grid, x, by) in enumerate(
-            zip(self.grids, covariates.x, covariates.by, strict=True)
-        ):
-            values = grid.interpolate(vector[self.part(j)], x, extend=extend)
-            yield values if by is None else values * by
+        return (self.evaluate(vector, piece, extend) for piece in pieces_of(covariates))
 
     def predictor(
         self, vector: np.ndarray, covariates: Covariates, extend: bool = False
@@ -69,18 +106,14 @@ class Layout:
         return total if covariates.offset is None else total + covariates.offset
 
 
-class Piece(NamedTuple):
-    """Curve `term`, or its derivative, at x and times `factor`."""
-
-    term: int
-    deriv: int
-    x: np.ndarray
-    factor: np.ndarray | float = 1.0
+def pieces_of(covariates: Covariates) -> list[Piece]:
+    terms = zip(covariates.x, covariates.by, covariates.groups, strict=True)
+    return [Piece(j, 0, x, 1.0 if by is None else by, g) for j, (x, by, g) in enumerate(terms)]
 
 
 @dataclass(frozen=True)
 class Target:
-    """Quantities to report, one a row: linear columns, if any, plus pieces of curves."""
+    """Quantities to report, one a row: linear columns, if any, plus pieces of terms."""
 
     layout: Layout
     pieces: Sequence[Piece]
@@ -91,51 +124,81 @@ class Target:
         return len(self.pieces[0].x if self.linear is None else self.linear)
 
     @cached_property
+    def _ordered(self) -> list[Piece]:
+        return sorted(self.pieces, key=lambda piece: piece.levels is not None)
+
+    @cached_property
     def columns(self) -> np.ndarray:
-        """The elements of the vector that the quantities depend on."""
+        """The elements of the vector that the quantities depend on, the fixed ones first."""
         parts = [] if self.linear is None else [self.layout.linear]
-        parts += [self.layout.part(piece.term, piece.deriv) for piece in self.pieces]
+        parts += [self.layout.part(piece.term) for piece in self._ordered]
         return np.concatenate([np.arange(part.start, part.stop) for part in parts])
+
+    def _matrix(self, piece: Piece, rows: slice) -> sparse.csr_array:
+        layout, factor = self.layout, np.broadcast_to(piece.factor, len(self))[rows]
+        used = np.flatnonzero(
+            factor if piece.levels is None else factor * (piece.levels[rows] >= 0)
+        )
+        readout, part = layout.readouts[piece.term], layout.part(piece.term)
+        own = sparse.coo_array(readout.matrix(piece.x[rows][used], piece.deriv, self.extend))
+        at = used[own.row]
+        columns = own.col + (0 if piece.levels is None else piece.levels[rows][at] * readout.size)
+        shape = len(factor), part.stop - part.start
+        return sparse.csr_array((own.data * factor[at], (at, columns)), shape=shape)
 
     def blocks(self, width: int = 0) -> Iterator[sparse.csr_array]:
         """The matrix from `columns` to the quantities, in blocks of rows.
 
         A block is small enough that its product with a matrix of `width` columns can be held.
         """
-        step = max(_BLOCK_CELLS // max(len(self.columns), width), 1)
+        fixed = int(np.count_nonzero(self.columns < self.layout.fixed_count))
+        step = max(_BLOCK_CELLS // max(fixed, width, 1), 1)
         for first in range(0, max(len(self), 1), step):
             rows = slice(first, first + step)
             matrices = [] if self.linear is None else [sparse.csr_array(self.linear[rows])]
-            for piece in self.pieces:
-                matrix = self.layout.grids[piece.term].matrix(piece.x[rows], extend=self.extend)
-                matrix.data *= np.repeat(np.broadcast_to(piece.factor, len(self))[rows], 4)
-                matrices.append(matrix)
+            matrices += [self._matrix(piece, rows) for piece in self._ordered]
             yield sparse.csr_array(sparse.hstack(matrices, format="csr"))
 
     def value(self, vector: np.ndarray) -> np.ndarray:
         total = np.zeros(len(self))
         if self.linear is not None:
             total += self.linear @ vector[self.layout.linear]
-        for term, deriv, x, factor in self.pieces:
-            values = vector[self.layout.part(term, deriv)]
-            total += factor * self.layout.grids[term].interpolate(values, x, extend=self.extend)
+        for piece in self.pieces:
+            total += self.layout.evaluate(vector, piece, self.extend)
         return total
 
-    def standard_error(self, covariance: np.ndarray) -> np.ndarray:
-        own = covariance[np.ix_(self.columns, self.columns)]
-        squares = [np.einsum("ij,ij->i", block @ own, block.toarray()) for block in self.blocks()]
-        return np.sqrt(np.maximum(np.concatenate(squares), 0))
+    def variance(self, covariance: np.ndarray, random: RandomPart | None = None) -> np.ndarray:
+        """Without `random`, `covariance` must cover all of `columns`."""
+        count = len(covariance)
+        fixed, levels = self.columns[self.columns < count], self.columns[self.columns >= count]
+        if not len(levels):
+            own = covariance[np.ix_(fixed, fixed)]
+            dense = (block.toarray() for block in self.blocks())
+            return np.concatenate([np.einsum("ij,ij->i", rows @ own, rows) for rows in dense])
+        assert random is not None
+        loading, noise = random.loading[levels - count], random.conditional[levels - count]
+        noise, variances = noise[:, levels - count], []
+        for block in self.blocks(max(count, int(np.diff(noise.indptr).max()))):
+            own = block[:, len(fixed) :]
+            rows = own @ loading
+            rows[:, fixed] += block[:, : len(fixed)].toarray()
+            variances.append(np.einsum("ij,ij->i", rows @ covariance, rows))
+            variances[-1] += (own @ noise).multiply(own).sum(axis=1)
+        return np.concatenate(variances)
 
-
-def read_out(space: Space, values: np.ndarray) -> np.ndarray:
-    """The solver's vector in the layout. A matrix is converted a column at a time."""
-    problem = space.problem
-    design, count = problem.design, len(problem.design.standardize)
-    pieces = [design.standardize @ values[:count]]
-    for j, (smoother, part) in enumerate(zip(space.smoothers, space.curves, strict=True)):
-        curve = smoother.readout @ values[part]
-        if j in design.carriers:
-            level = values[count + design.carriers.index(j)] / np.sqrt(problem.terms[j].square)
-            curve[: len(smoother.curve_grid)] += level
-        pieces.append(curve)
-    return np.concatenate(pieces)
+    def unseen_variance(self, fit: Normal, random: RandomPart | None) -> np.ndarray:
+        """What is added where the data say nothing: past their range, and at a new level."""
+        layout, total = self.layout, np.zeros(len(self))
+        for term, deriv, x, factor, levels in self.pieces:
+            readout, part = layout.readouts[term], layout.part(term)
+            squares = np.broadcast_to(factor, len(x)).astype(float) ** 2
+            if levels is not None and random is not None:
+                new = np.flatnonzero((levels < 0) & (squares > 0))
+                table = readout.matrix(x[new], deriv, self.extend)
+                total[new] += squares[new] * np.einsum(
+                    "ik,ik->i", table @ random.priors[term], table
+                )
+            elif layout.widens and not deriv and levels is None:
+                own = fit.mean[part], fit.covariance[part, part]
+                total += squares * readout.extrapolation_variance(*own, x, self.extend)
+        return total

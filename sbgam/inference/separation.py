@@ -7,14 +7,12 @@ stabiliser then keeps the fit finite, so that only the data or the fitted values
 import numpy as np
 
 from sbgam.inference.goodness import Fitted
+from sbgam.passes.chunk import Chunk
 from sbgam.passes.survey import Extremes
 from sbgam.solver.problem import Problem
-from sbgam.terms.curve import Chunk, Term
 
 
-def _by_class(
-    chunk: Chunk, fitted: Fitted, terms: tuple[Term, ...]
-) -> list[tuple[Extremes, list[np.ndarray]]]:
+def _by_class(chunk: Chunk, fitted: Fitted) -> list[tuple[Extremes, list[np.ndarray]]]:
     """The ranges of the predictor and of each curve, and the rows in each term's bins."""
     curves = fitted.layout.curves(fitted.vector, chunk.sample.covariates)
     values = np.array([fitted.predictor(chunk), *curves]) * fitted.model.direction
@@ -24,7 +22,7 @@ def _by_class(
                 values.min(axis=1, where=rows, initial=np.inf),
                 values.max(axis=1, where=rows, initial=-np.inf),
             ),
-            [chunk.by_bin(j, term, 1.0 * rows) for j, term in enumerate(terms)],
+            chunk.by_bin(1.0 * rows, 0),
         )
         for rows in (chunk.y == 0, chunk.y == 1)
     ]
@@ -40,9 +38,10 @@ def _few_runs(failures: np.ndarray, successes: np.ndarray) -> bool:
 
 def separating_term(problem: Problem, fitted: Fitted) -> str | None:
     """The curve most to blame, if every success can be put above every failure."""
-    (low, failures), (high, successes) = problem.rows.total(_by_class, fitted, problem.terms)
+    (low, failures), (high, successes) = problem.rows.total(_by_class, fitted)
     margin = high.low - low.high
     if margin[0] > 0:
         return problem.terms[int(np.argmax(high.high[1:] - low.low[1:] + margin[1:]))].label
     counts = zip(problem.terms, failures, successes, strict=True)
-    return next((term.label for term, *pair in counts if _few_runs(*pair)), None)
+    curves = ((term.label, pair) for term, *pair in counts if len(term.margins) == 1)
+    return next((label for label, pair in curves if _few_runs(*pair)), None)

@@ -27,7 +27,6 @@ import numpy as np
 from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.passes import series
 from sbgam.smoothing.smoother import Smoother
-from sbgam.terms.curve import padded
 
 # Past 16 points, step 5 loses more to rounding than the interpolation gains.
 ORDERS = (4, 5, 6, 8, 10, 12, 16)
@@ -61,7 +60,8 @@ class Spread:
                 factorial *= s
                 moments[s] = power.sum(axis=0) / factorial
             rates = series.logarithm(moments)[1:]
-            self._tables[order] = padded(np.hstack([self.ranges, rates.T]))
+            table = np.hstack([self.ranges, rates.T])
+            self._tables[order] = np.vstack([table, np.zeros(order + 2)])  # for rows outside
         return self._tables[order]
 
     def condition(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -45,12 +45,17 @@ def _quietly(function: Callable[..., T], args: tuple, chunk: Any) -> T:
         return function(chunk, *args)
 
 
-def _cut(sample: Sample) -> list[Sample]:
-    """Chunks of the rows that have weight. The others must not even shape the grid."""
+def weighted_rows(sample: Sample) -> Sample:
+    """The rows that have weight. The others must not even shape the grid."""
     for name in ("var_weights", "freq_weights"):
         weights = getattr(sample, name)
         if weights is not None and not weights.all():
             sample = sample[weights > 0]
+    return sample
+
+
+def _cut(sample: Sample) -> list[Sample]:
+    sample = weighted_rows(sample)
     count = -(-len(sample) // CHUNK_ROWS)
     count += count > 1 and count % 2  # so that two threads finish together
     bounds = np.linspace(0, len(sample), count + 1).astype(int)

@@ -1,6 +1,6 @@
 """The first passes over the rows: ranges, totals, and the bins of each covariate."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,19 +8,54 @@ import numpy as np
 
 from sbgam.columns.arrays import Sample
 from sbgam.formula import SmoothTerm
+from sbgam.passes.chunk import row_weights
 from sbgam.passes.rows import Rows
 from sbgam.smoothing.bins import Bins, Distinct, Tally, further_cuts, split, tally
 from sbgam.smoothing.kernels import Kernel
 from sbgam.smoothing.lookup import Lookup
-from sbgam.smoothing.ruler import Ruler
-from sbgam.terms.curve import Term
+from sbgam.terms.kinds import margin_options, multiplier, term_class
+from sbgam.terms.margin import Margin, within_period
+from sbgam.terms.protocol import Term
 
 _MAX_REFINEMENTS = 12  # each narrows a crowded bin several hundred times
+# The most distinct values that are kept exactly. More go into about half as many bins. Equal
+# windows, which cannot follow crowded data, and terms with much detail get the larger number.
+_DISTINCT, _MANY_DISTINCT = 1024, 4096
 
 
-def _distinct_limit(options: SmoothTerm) -> int:
-    """The most distinct values that are kept exactly. More go into about half as many bins."""
-    return 1024 if options.adaptive else 4096
+class Covariate(NamedTuple):
+    """One margin of a term, as the first passes see it."""
+
+    term: int
+    margin: int
+    options: SmoothTerm
+    limit: int
+    pooled: bool = False  # whether the rows of the other levels of its `by` factor count too
+
+    def read(self, sample: Sample) -> tuple[np.ndarray, np.ndarray | None]:
+        """x and the weights, in the rows that the term applies to."""
+        x, by = sample.covariates.x[self.term], sample.covariates.by[self.term]
+        x, weights = x.reshape(len(x), -1)[:, self.margin], row_weights(sample)
+        if by is not None and not self.pooled:
+            inside = np.flatnonzero(by)
+            x, weights = x[inside], None if weights is None else weights[inside]
+        return within_period(x, self.options), weights
+
+
+def covariates_of(smooths: Sequence[SmoothTerm], fine: Collection[int] = ()) -> list[Covariate]:
+    """Every margin, and then those of each `by` factor's levels together."""
+    found, pooled = [], dict[tuple[str, float | None], Covariate]()
+    for j, smooth in enumerate(smooths):
+        for k, options in enumerate(margin_options(smooth)):
+            limit = _DISTINCT if options.adaptive and j not in fine else _MANY_DISTINCT
+            found.append(Covariate(j, k, options, limit))
+            if smooth.level is not None:
+                pooled.setdefault(_pool(options), Covariate(j, k, options, _DISTINCT, True))
+    return [*found, *pooled.values()]
+
+
+def _pool(options: SmoothTerm) -> tuple[str, float | None]:
+    return options.variable, options.period
 
 
 @dataclass(frozen=True)
@@ -49,39 +84,19 @@ class Survey(NamedTuple):
     offset_range: Extremes
     linear_sum: np.ndarray
     linear_range: Extremes
-    distinct: list[Distinct]
-    by_squares: np.ndarray
+    distinct: list[Distinct]  # by covariate
+    multipliers: np.ndarray  # by term, the weight of its rows, and that times their squares
 
 
-def row_weights(sample: Sample) -> np.ndarray | None:
-    var, freq = sample.var_weights, sample.freq_weights
-    if var is None or freq is None:
-        return freq if var is None else var
-    return var * freq
-
-
-def covariate(sample: Sample, j: int, options: SmoothTerm) -> np.ndarray:
-    x = sample.covariates.x[j]
-    return x if options.period is None else x % options.period
-
-
-def _active(sample: Sample, j: int, options: SmoothTerm) -> tuple[np.ndarray, np.ndarray | None]:
-    """x and the weights, in the rows that term j applies to."""
-    x, weights, by = covariate(sample, j, options), row_weights(sample), sample.covariates.by[j]
-    if by is None:
-        return x, weights
-    inside = by != 0
-    return x[inside], None if weights is None else weights[inside]
-
-
-def _survey(sample: Sample, smooths: Sequence[SmoothTerm]) -> Survey:
+def _survey(sample: Sample, smooths: Sequence[SmoothTerm], wanted: list[Covariate]) -> Survey:
     weights, y, covariates = row_weights(sample), sample.y, sample.covariates
     w = np.ones(len(y)) if weights is None else weights
     offset = np.zeros(1) if covariates.offset is None else covariates.offset
+    total, factors = w.sum(), map(multiplier, smooths, covariates.x, covariates.by)
     return Survey(
         len(y),
         float(len(y) if sample.freq_weights is None else sample.freq_weights.sum()),
-        w.sum(),
+        total,
         w @ y,
         Extremes.of(y),
         int(np.count_nonzero(y * (1 - y))),
@@ -89,71 +104,79 @@ def _survey(sample: Sample, smooths: Sequence[SmoothTerm]) -> Survey:
         Extremes.of(offset),
         w @ covariates.linear,
         Extremes.of(covariates.linear),
-        [Distinct.of(*_active(sample, j, s), _distinct_limit(s)) for j, s in enumerate(smooths)],
-        np.array([w.sum() if by is None else (w * by) @ by for by in covariates.by]),
+        [Distinct.of(*each.read(sample), each.limit) for each in wanted],
+        np.array([[total] * 2 if z is None else [w @ (z != 0), (w * z) @ z] for z in factors]),
     )
 
 
-def survey(rows: Rows, smooths: Sequence[SmoothTerm]) -> Survey:
-    return rows.total(_survey, smooths)
+def survey(rows: Rows, smooths: Sequence[SmoothTerm], wanted: list[Covariate]) -> Survey:
+    return rows.total(_survey, smooths, wanted)
 
 
-def _tallies(
-    sample: Sample, smooths: Sequence[SmoothTerm], cells: dict[int, Lookup]
-) -> list[Tally]:
-    return [tally(*_active(sample, j, smooths[j]), cells[j]) for j in cells]
+def _tallies(sample: Sample, wanted: list[Covariate], cells: dict[int, Lookup]) -> list[Tally]:
+    return [tally(*wanted[k].read(sample), cells[k]) for k in cells]
 
 
-def _find_bins(rows: Rows, smooths: Sequence[SmoothTerm], found: list[Distinct]) -> list[Bins]:
-    bins = {j: Bins.from_distinct(f) for j, f in enumerate(found) if f.complete}
+def _find_bins(rows: Rows, wanted: list[Covariate], found: list[Distinct]) -> list[Bins]:
+    bins = {k: Bins.from_distinct(f) for k, f in enumerate(found) if f.complete}
     cuts = {
-        j: split(f.values[0], f.values[1], f.limit // 2)
-        for j, f in enumerate(found)
+        k: split(f.values[0], f.values[1], f.limit // 2)
+        for k, f in enumerate(found)
         if not f.complete
     }
     for _ in range(_MAX_REFINEMENTS):
         if not cuts:
             break
-        lookups = {j: Lookup(each) for j, each in cuts.items()}
-        for j, cells in zip(lookups, rows.total(_tallies, smooths, lookups), strict=True):
-            bins[j] = Bins.from_tally(cells)
-            more = further_cuts(cells, found[j].limit // 2)
+        lookups = {k: Lookup(each) for k, each in cuts.items()}
+        for k, cells in zip(lookups, rows.total(_tallies, wanted, lookups), strict=True):
+            bins[k] = Bins.from_tally(cells)
+            more = further_cuts(cells, found[k].limit // 2)
             if len(more):
-                cuts[j] = np.sort(np.concatenate([cuts[j], more]))
+                cuts[k] = np.sort(np.concatenate([cuts[k], more]))
             else:
-                del cuts[j]
-    return [bins[j] for j in range(len(smooths))]
+                del cuts[k]
+    return [bins[k] for k in range(len(wanted))]
 
 
 def describe_terms(
-    rows: Rows, smooths: Sequence[SmoothTerm], totals: Survey, kernel: Kernel
+    rows: Rows,
+    smooths: Sequence[SmoothTerm],
+    levels: Sequence[int],
+    wanted: list[Covariate],
+    totals: Survey,
+    kernel: Kernel,
+    degree: int,
 ) -> tuple[Term, ...]:
-    for options, found in zip(smooths, totals.distinct, strict=True):
+    for each, found in zip(wanted, totals.distinct, strict=True):
         if found.complete and len(found.values) < 3:
-            _refuse_few_values(options, len(found.values))
-    terms = []
-    all_bins = _find_bins(rows, smooths, totals.distinct)
-    for options, bins, squares in zip(smooths, all_bins, totals.by_squares, strict=True):
-        low, high = options.support or (bins.low, bins.high)
-        if options.period is not None:
-            ruler = Ruler.even(0, options.period, periodic=True)
-        elif options.adaptive:
-            ruler = Ruler.adaptive(bins, low, high)
+            _refuse_few_values(smooths[each.term], each.options, len(found.values))
+    margins, pooled = [list[Margin]() for _ in smooths], {}
+    for each, bins in zip(wanted, _find_bins(rows, wanted, totals.distinct), strict=True):
+        if each.pooled:
+            pooled[_pool(each.options)] = Margin.of(each.options, bins)
         else:
-            ruler = Ruler.even(low, high)
-        terms.append(Term(options, bins, ruler, kernel, squares / bins.mass.sum()))
+            margins[each.term].append(Margin.of(each.options, bins))
+    terms = []
+    for j, (options, own) in enumerate(zip(smooths, margins, strict=True)):
+        mass, weight = totals.multipliers[j]
+        if not weight:
+            raise ValueError(f"{options.label} is zero in every row used. Remove the term.")
+        everywhere = () if options.level is None else tuple(pooled[_pool(m.options)] for m in own)
+        kind = term_class(options, degree)
+        arguments = tuple(own), kernel, degree, weight, weight / mass, levels[j], everywhere
+        terms.append(kind(options, *arguments))
     return tuple(terms)
 
 
-def _refuse_few_values(options: SmoothTerm, count: int) -> None:
-    if options.level is not None:
-        remedy = f"Merge the level {options.level!r} with another, or leave its rows out."
+def _refuse_few_values(term: SmoothTerm, margin: SmoothTerm, count: int) -> None:
+    if term.level is not None:
+        remedy = f"Merge the level {term.level!r} with another, or leave its rows out."
     elif count == 2:
-        remedy = f"Write it as the linear term {options.variable}, which fits two values exactly."
+        remedy = f"Write it as the linear term {margin.variable}, which fits two values exactly."
     else:
         remedy = "Remove the term."
     values = "value" if count == 1 else "values"
     raise ValueError(
-        f"{options.label} needs at least 3 distinct values of {options.name}, but its rows have "
+        f"{term.label} needs at least 3 distinct values of {margin.name}, but its rows have "
         f"{count} distinct {values}. {remedy}"
     )

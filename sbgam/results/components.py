@@ -1,6 +1,8 @@
 """What results say about each smooth term: its curve, its band and its tests."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,6 @@ from sbgam.inference.layout import Piece, Target
 from sbgam.results.contrasts import contrast
 from sbgam.results.curves import curve_table, default_points, read_points
 from sbgam.results.statistics import GLMStatistics
-from sbgam.smoothing.grid import Grid
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class ComponentMethods(GLMStatistics):
     @property
     def bandwidth(self) -> pd.Series:
         """The value that repeats each curve: as ``span=`` if it is adaptive, else as ``bw=``."""
-        return self._by_term(self._record.bandwidths, "bandwidth")
+        values = [own[0] if len(own) == 1 else np.nan for own in self._record.bandwidths]
+        return self._by_term(values, "bandwidth")
 
     @property
     def edf(self) -> pd.Series:
@@ -55,11 +57,13 @@ class ComponentMethods(GLMStatistics):
             raise ValueError(f"{term!r} names {len(found)} curves. Choose one of {labels}.")
         return found[0]
 
-    def _grid_curves(self) -> dict[str, tuple[Grid, np.ndarray, np.ndarray]]:
+    def _term_functions(self) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
+        """By label, each fixed term as a function of x."""
         layout, vector = self._analysis.layout, self._analysis.estimate
         return {
-            term.label: (layout.grids[j], vector[layout.part(j)], vector[layout.part(j, 1)])
+            term.label: partial(layout.readouts[j].evaluate, vector[layout.part(j)])
             for j, term in enumerate(self._spec.smooths)
+            if not layout.levels[j]
         }
 
     def _check_deriv(self, deriv: int) -> int:

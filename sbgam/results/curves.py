@@ -60,7 +60,9 @@ def rows_outside(layout: Layout, covariates: Covariates) -> np.ndarray:
     return outside
 
 
-def _beyond(grid: Grid, x: np.ndarray, by: np.ndarray | None) -> np.ndarray:
+def _beyond(grid: Grid | None, x: np.ndarray, by: np.ndarray | None) -> np.ndarray:
+    if grid is None:
+        return np.zeros(len(x), dtype=bool)
     return grid.outside(x) if by is None else grid.outside(x) & (by != 0)
 
 

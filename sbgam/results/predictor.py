@@ -9,7 +9,7 @@ import pandas as pd
 from sbgam.columns.threads import one_at_a_time
 from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.formula import Covariates, NewData, Specification
-from sbgam.inference.layout import Layout, Piece, Target
+from sbgam.inference.layout import Layout, Target, pieces_of
 from sbgam.passes.rows import CHUNK_ROWS
 from sbgam.results.curves import find_outside
 
@@ -109,11 +109,7 @@ def spread_out(columns: dict[Any, np.ndarray], new: NewData) -> pd.DataFrame:
 
 def predictor_target(layout: Layout, covariates: Covariates, extend: bool = False) -> Target:
     """Each row's predictor less its offset, as a linear function of the fit."""
-    pieces = [
-        Piece(j, 0, x, 1.0 if by is None else 1.0 * by)
-        for j, (x, by) in enumerate(zip(covariates.x, covariates.by, strict=True))
-    ]
-    return Target(layout, pieces, covariates.linear, extend)
+    return Target(layout, pieces_of(covariates), covariates.linear, extend)
 
 
 def mean_interval(

@@ -9,7 +9,7 @@ from scipy import stats
 
 from sbgam.fitting.record import Fit
 from sbgam.formula import NewData, Sample
-from sbgam.inference.bands import check_alpha
+from sbgam.inference.bands import check_alpha, standard_error
 from sbgam.inference.layout import Target
 from sbgam.results.predictor import PointPredictor
 
@@ -188,7 +188,7 @@ class GLMStatistics:
         return self.bic
 
     def _standard_error(self, target: Target) -> np.ndarray:
-        return standard_errors(target.standard_error(self._analysis.covariance) ** 2)
+        return standard_errors(standard_error(self._analysis, target) ** 2)
 
     @property
     def _sample(self) -> Sample | None:

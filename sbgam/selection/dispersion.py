@@ -4,17 +4,15 @@ import numpy as np
 from scipy import optimize, special
 
 from sbgam.families.quasilikelihood import Quasilikelihood
+from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.solver.problem import Problem
-from sbgam.terms.curve import Chunk, Predictor, Term
 
 ALPHA_RANGE = (1e-6, 1e4)
 
 
-def _score(
-    chunk: Chunk, model: Quasilikelihood, terms: tuple[Term, ...], at: Predictor, size: float
-) -> float:
+def _score(chunk: Chunk, model: Quasilikelihood, at: Predictor, size: float) -> float:
     """The derivative of the log-likelihood in size = 1/α."""
-    mu, y = model.mean(at.at(chunk, terms)), chunk.y
+    mu, y = model.mean(at.at(chunk)), chunk.y
     gammas = special.digamma(y + size) - special.digamma(size)
     return chunk.weight @ (gammas - np.log1p(mu / size) + (mu - y) / (size + mu))
 
@@ -22,7 +20,7 @@ def _score(
 def best_alpha(problem: Problem, at: Predictor) -> float:
     def score(log_alpha: float) -> float:
         size = np.exp(-log_alpha)
-        return -size * problem.rows.total(_score, problem.model, problem.terms, at, size)
+        return -size * problem.rows.total(_score, problem.model, at, size)
 
     low, high = np.log(ALPHA_RANGE)
     # Near the lower end the score is lost in rounding, so it is tested a little above.

@@ -76,6 +76,10 @@ class Grid:
         pieces = np.einsum("kip,ip->ik", cubics, values[columns], order="C")
         return _cubic(pieces.take(interval, axis=0).T, share, extend)
 
+    def carry(self, values: np.ndarray, other: "Grid") -> np.ndarray:
+        """Values at these points, joined by straight lines and read at those of `other`."""
+        return np.interp(other.points, self.points, values, period=self.period)
+
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """The derivative at each point of the curves whose values are the columns of `values`."""
         columns, c = self._stencils

@@ -26,3 +26,18 @@ def triangular(u: np.ndarray) -> np.ndarray:
 KERNELS: dict[str, Kernel] = {
     kernel.__name__: kernel for kernel in (epanechnikov, biweight, triweight, triangular)
 }
+
+
+# Gauss–Legendre points on [0, 1], where every kernel is smooth. The weights count both sides.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+_NODES = (_NODES + 1) / 2
+
+
+def quadrature(kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights that give the mean of an even function under the kernel."""
+    return _NODES, _WEIGHTS * kernel(_NODES)
+
+
+def second_moment(kernel: Kernel) -> float:
+    t, weights = quadrature(kernel)
+    return float(weights @ t**2)

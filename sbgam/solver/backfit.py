@@ -3,17 +3,20 @@
 The equations of an outer step are Hξ = F. Backfitting solves each term's own block of H in turn,
 with the other terms held fixed. One *sweep* here goes through the terms forwards and then back,
 which makes it symmetric, and conjugate gradients choose how to combine successive sweeps. The
-rate stays geometric, and no longer collapses when covariates are strongly correlated.
+rate stays geometric, and no longer collapses when covariates are strongly correlated. The
+levels of the largest grouping factor are solved for exactly, outside the sweeps.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from sbgam.passes.design import DesignMatrix
+from sbgam.solver.arrowhead import Arrowhead, Elimination
 from sbgam.solver.matrices import Cholesky, IndefiniteError
 
 _MAX_SWEEPS = 500
+_TOLERANCE = 1e-6  # of the residual, relative to the first; the outer iteration does the rest
 
 
 class Solution(NamedTuple):
@@ -24,9 +27,17 @@ class Solution(NamedTuple):
 class Backfitter:
     """Raises `IndefiniteError` on meeting a direction in which the matrix is not positive."""
 
-    def __init__(self, matrix: np.ndarray, blocks: Sequence[slice], max_jitter: float) -> None:
-        self.matrix = matrix
-        self.blocks = [(block, Cholesky(matrix[block, block], max_jitter)) for block in blocks]
+    def __init__(self, matrix: Arrowhead, design: DesignMatrix, max_jitter: float) -> None:
+        if (np.einsum("lii->li", matrix.blocks) <= 0).any():
+            raise IndefiniteError("The backfitting equations are not positive definite.")
+        self.elimination = Elimination(matrix)
+        left = self.matrix = self.elimination.schur
+        blocks = [
+            slice(0, design.linear_count),
+            *design.parts,
+            slice(design.fixed_count, len(left)),
+        ]
+        self.blocks = [(b, Cholesky(left[b, b], max_jitter)) for b in blocks if b.start < b.stop]
 
     def sweep(self, residual: np.ndarray) -> np.ndarray:
         matrix, step = self.matrix, np.zeros(len(residual))
@@ -38,12 +49,12 @@ class Backfitter:
             step[block] -= own.solve(matrix[block, later] @ step[later])
         return step
 
-    def solve(self, right: np.ndarray, tolerance: float) -> Solution:
-        step, residual = np.zeros(len(right)), right.copy()
+    def solve(self, right: np.ndarray) -> Solution:
+        step, residual = np.zeros(len(self.matrix)), self.elimination.reduce(right).copy()
         direction = self.sweep(residual)
         first = size = residual @ direction
         residuals: list[float] = []
-        while size > tolerance**2 * first and len(residuals) < _MAX_SWEEPS:
+        while size > _TOLERANCE**2 * first and len(residuals) < _MAX_SWEEPS:
             image = self.matrix @ direction
             curvature = direction @ image
             if not curvature > 0:
@@ -54,4 +65,4 @@ class Backfitter:
             previous, size = size, residual @ update
             direction = update + size / previous * direction
             residuals.append(float(np.sqrt(max(size, 0) / first)))
-        return Solution(step, residuals)
+        return Solution(self.elimination.expand(step, right), residuals)

@@ -1,77 +1,140 @@
-"""The weighted least-squares problem that stands in for the quasilikelihood near a predictor.
+"""The working model: the weighted least squares that stand in for the quasilikelihood near a fit.
 
-One pass gives its sums. Smooth backfitting of the working response, at any bandwidths and of any
-degree, then needs no more passes. The bandwidth search, the pilot fits and the covariances use it.
+One pass gives its sums. Smooth backfitting of the working response, at any amounts of smoothing,
+then needs no more passes. Selection, pilot fits, covariances and tests all use it. AR(1) errors
+belong to the working residuals, so they enter here, through the weights.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from sbgam.families.quasilikelihood import Quasilikelihood
-from sbgam.passes.products import Marginals, Products, Tables, marginals, products, slices
-from sbgam.solver.lines import pearson_sum
-from sbgam.solver.matrices import Cholesky
-from sbgam.solver.problem import Problem
+from sbgam.passes.chunk import Chunk, Predictor
+from sbgam.passes.design import DesignMatrix, Gram
+from sbgam.passes.serial import RowWeights
+from sbgam.solver.arrowhead import Arrowhead, Elimination
+from sbgam.solver.glm import pearson_sum
 from sbgam.solver.space import Space
-from sbgam.terms.curve import Chunk, Predictor, Term
+
+
+class Weights(NamedTuple):
+    """The sums of the working weights."""
+
+    gram: Arrowhead
+    by_bin: list[np.ndarray]  # by term, as if the rows were independent
+
+
+class WorkingRows(NamedTuple):
+    """The working model in one chunk."""
+
+    predictor: np.ndarray
+    weights: RowWeights
+    information: np.ndarray  # the weights, if the rows were independent
+    score: np.ndarray  # the weights times the working residuals
+    pearson: float
+
+
+def working_rows(chunk: Chunk, model: Quasilikelihood, u: np.ndarray, rho: float) -> WorkingRows:
+    score, information = model.score(u, chunk.y), model.information(u)
+    own = chunk.weight * information
+    if chunk.lags is None:
+        pearson = pearson_sum(chunk.weight, score, information)
+        return WorkingRows(u, RowWeights(own), own, chunk.weight * score, pearson)
+    weights, residuals = chunk.lags.weights(own, rho), score / np.maximum(information, 1e-300)
+    score = weights.times(residuals)
+    return WorkingRows(u, weights, own, score, float(score @ residuals))
 
 
 def _sums(
-    chunk: Chunk, model: Quasilikelihood, terms: tuple[Term, ...], at: Predictor, nobs: float | None
-) -> tuple[float, float, Marginals, Products | None]:
-    u = at.at(chunk, terms)
-    score, information = model.score(u, chunk.y), model.information(u)
+    chunk: Chunk,
+    model: Quasilikelihood,
+    design: DesignMatrix,
+    at: Predictor,
+    rho: float,
+    pairs: bool,
+) -> tuple[float, float, np.ndarray, Gram | None, list[np.ndarray] | None]:
+    rows = working_rows(chunk, model, at.at(chunk), rho)
     return (
-        chunk.weight @ model.loss(u, chunk.y),
-        pearson_sum(chunk.weight, score, information),
-        marginals(chunk, terms, (chunk.weight * score)[:, None]),
-        None if nobs is None else products(chunk, terms, chunk.weight * information, nobs),
+        chunk.weight @ model.loss(rows.predictor, chunk.y),
+        rows.pearson,
+        design.project(chunk, rows.score),
+        design.gram(chunk, rows.weights) if pairs else None,
+        chunk.by_bin(rows.information, 2) if pairs else None,
     )
 
 
 @dataclass(frozen=True)
 class Linearization:
-    at: Predictor
+    space: Space
+    vector: np.ndarray
     loss: float
     pearson: float
-    score: Marginals
-    products: Products
+    score: np.ndarray
+    weights: Weights
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.loss + self.products.linear.linear.sum()))
+        return bool(np.isfinite(self.loss + self.score.sum() + self.weights.gram.core.trace()))
 
-    def expand(self, tables: Tables, *, diagonal: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Σ W aa′, and Σ W a·fⱼ with a column for each current curve fⱼ."""
-        levels, count = self.at.levels, len(self.at.beta)
-        wide = [np.column_stack(pair) for pair in zip(tables, levels, strict=True)]
-        gram = self.products.gram(wide, wide, diagonal=diagonal)
-        parts = slices([table.shape[1] for table in wide], count)
-        current = [part.stop - 1 for part in parts]
-        for j, part in enumerate(parts):
-            gram[part, current[j]] = (self.products.own[j] * levels[j]) @ wide[j]
-        keep = np.delete(np.arange(len(gram)), current)
-        gram = gram[keep]
-        return gram.take(keep, axis=1), gram[:, current]
+    @property
+    def right(self) -> np.ndarray:
+        """X′Wz, for the working response z."""
+        return self.score + self.weights.gram @ self.vector
 
-    def equations(self, space: Space) -> tuple[np.ndarray, np.ndarray]:
-        """The matrix and the right side of smooth backfitting on the working response."""
-        cross, curves = self.expand(space.tables, diagonal=False)
-        right = cross[:, space.linear] @ self.at.beta + curves.sum(axis=1)
-        right += self.score.against(space.tables)[:, 0]
-        return space.complete(cross, space.kernel_weights(self.products)), right
+    def matrix(self, space: Space | None = None) -> Arrowhead:
+        """The matrix of (17), at the amounts of a space with the same tables."""
+        space, windows = space or self.space, {}
+        for j, smoother in space.smoothers.items():
+            by_bin, table = self.weights.by_bin[j], smoother.table
+            windows[j] = smoother.blocks(smoother.weights * by_bin) - (table.T * by_bin) @ table
+        return space.matrix(self.weights.gram, windows)
 
-    def solve(self, space: Space) -> np.ndarray:
-        matrix, right = self.equations(space)
-        return Cholesky(matrix).solve(right)
+    def solve(self, space: Space | None = None) -> np.ndarray:
+        """Smooth backfitting of the working response."""
+        space = space or self.space
+        base = self.unpenalized(space)
+        right = self.score + self.weights.gram @ (self.vector - base)
+        return base + Elimination(self.matrix(space)).solve(right)
+
+    def unpenalized(self, space: Space) -> np.ndarray:
+        """The part of the vector that no penalty touches. Sums lose fewer digits without it."""
+        return space.from_lines((self.vector * (space.precision == 0))[space.linear])
 
 
-def linearize(problem: Problem, at: Predictor, weights: Products | None = None) -> Linearization:
+def linearize(space: Space, vector: np.ndarray, weights: Weights | None = None) -> Linearization:
     """`weights` are earlier sums that are near enough to keep, which saves most of the pass."""
-    weights = weights or problem.fixed_weights
-    nobs = problem.nobs if weights is None else None
-    loss, pearson, score, sums = problem.rows.total(_sums, problem.model, problem.terms, at, nobs)
-    weights = weights or sums
-    assert weights is not None
-    return Linearization(at, loss, pearson, score, weights)
+    problem, design = space.problem, space.design
+    weights = weights or space.memory.get("weights")
+    arguments = problem.model, design, space.predictor(vector), problem.rho, weights is None
+    loss, pearson, score, gram, by_bin = problem.rows.total(_sums, *arguments)
+    if weights is None:
+        assert gram is not None and by_bin is not None
+        weights = Weights(Arrowhead.of(gram, design.block_shape), by_bin)
+        if problem.model.quadratic:
+            space.memory["weights"] = weights
+    return Linearization(space, vector, loss, pearson, score, weights)
+
+
+def _other_sums(
+    chunk: Chunk, model: Quasilikelihood, design: DesignMatrix, at: Predictor, rho: float
+) -> tuple[float, np.ndarray, Gram]:
+    rows = working_rows(chunk, model, at.at(chunk), rho)
+    curves = rows.predictor - chunk.base(at.beta)
+    score = rows.score + rows.weights.times(curves)
+    pearson = rows.pearson + curves @ (rows.score + score)
+    return pearson, design.project(chunk, score), design.gram(chunk, rows.weights)
+
+
+def in_other_space(state: Linearization, space: Space) -> Linearization:
+    """The same working response and weights, with other components of the same terms."""
+    if space.memory is state.space.memory:
+        return Linearization(
+            space, state.vector, state.loss, state.pearson, state.score, state.weights
+        )
+    problem, at = space.problem, state.space.predictor(state.vector)
+    arguments = problem.model, space.design, at, problem.rho
+    pearson, score, gram = problem.rows.total(_other_sums, *arguments)
+    weights = Weights(Arrowhead.of(gram, space.design.block_shape), state.weights.by_bin)
+    return Linearization(space, space.from_lines(at.beta), state.loss, pearson, score, weights)

@@ -37,3 +37,7 @@ class Cholesky:
             return self.factor
         lower = lapack.dpotri(self.factor, lower=True)[0]
         return lower + np.tril(lower, -1).T
+
+    @property
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(self.factor.diagonal()).sum())

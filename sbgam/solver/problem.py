@@ -1,74 +1,73 @@
-"""Everything about a fit that does not depend on the bandwidths."""
+"""Everything about a fit that does not depend on the smoothing."""
 
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from sbgam.columns.arrays import Sample
 from sbgam.families.quasilikelihood import Quasilikelihood, link_name
-from sbgam.formula import Specification
-from sbgam.passes.products import Products, products
+from sbgam.formula import SmoothTerm
+from sbgam.passes.chunk import Chunk, Slots
 from sbgam.passes.rows import Rows
-from sbgam.passes.survey import Survey, covariate, describe_terms, row_weights, survey
+from sbgam.passes.serial import Lags
+from sbgam.passes.survey import Survey, covariates_of, describe_terms, survey
 from sbgam.smoothing.kernels import Kernel
-from sbgam.solver.lines import (
-    GLMFit,
-    combination,
-    constant_column,
-    fit_glm,
-    line_columns,
-    refuse_collinear,
-)
-from sbgam.solver.matrices import Cholesky
-from sbgam.terms.curve import Chunk, Predictor, Term
+from sbgam.solver.glm import GLMFit, constant_column, fit_glm, linear_columns
+from sbgam.solver.linear_block import LinearBlock, Standardization, identify, with_terms
+from sbgam.terms.local_curve import MAX_GRID_POINTS
+from sbgam.terms.protocol import Calibration, Term
 
 # A separated column gets a normal prior with this standard deviation, in the predictor's units,
 # on its effect from one end of its range to the other.
 _SEPARATION_PRIOR = 10.0
+# The stabiliser, in observations. A Gaussian response cannot run to a limit, and needs less.
+_STABILIZER, _GAUSSIAN_STABILIZER = 1.0, 0.3
 
 
 @dataclass(frozen=True)
-class Design:
-    """The linear columns, and how they share their constants with the curves.
+class Statement:
+    """A model as it was stated, with its rows as they were read."""
 
-    The *line columns* are the linear ones and then the straight line of each term in `lined`.
-    Every curve is centred. Row j of `constants` gives, in line columns, the constant that curve j
-    has given up. Where the formula has no such constant, as in `s(x, by=z)` without `z`, the term
-    is in `carriers`: a linear column is added for it, and reported as part of the curve.
-    """
-
-    standardize: np.ndarray  # coefficients as the user sees them = standardize @ ours
-    carriers: tuple[int, ...]
-    lined: tuple[int, ...]
-    constants: np.ndarray
-    unity: np.ndarray  # the line coefficients that come nearest to the constant one
-    owners: tuple[str, ...]  # the term of each line column
-    has_constant: bool  # whether `unity` is exact
-
-    @property
-    def linear_count(self) -> int:
-        return len(self.owners) - len(self.lined)
+    samples: Rows = field(repr=False)
+    response: str
+    linear_names: tuple[str, ...]
+    linear_terms: tuple[str, ...]
+    smooths: tuple[SmoothTerm, ...]
+    levels: tuple[int, ...]  # by term, of its grouping factor; zero unless it is random
+    model: Quasilikelihood
+    degree: int
+    kernel: Kernel
+    scale: float | None = None  # the dispersion, unless it is to be estimated
+    stabilize: bool = True
+    select: bool = False
+    lags: Lags | None = None  # of AR(1) errors; `samples` is then one chunk
+    rho: float | None = None  # their correlation, unless it is to be estimated
 
 
 @dataclass(frozen=True)
 class Problem:
     """The rows and terms of a model, with the scales that make tolerances free of units."""
 
+    statement: Statement
     rows: Rows = field(repr=False)
     model: Quasilikelihood
-    terms: tuple[Term, ...]
-    degree: int
-    design: Design
+    slots: Slots
+    block: LinearBlock
     totals: Survey
     null_level: float  # the predictor of the model with a constant alone
     null_loss: float  # that model's −Q per observation
     information: float  # its total working weight
     unit: float  # the spread of its working residuals: the natural size of the predictor
-    constant_fit: np.ndarray  # that model, and the GLM, in line columns
+    constant_fit: np.ndarray  # that model, and the GLM, in the linear block
     glm_fit: np.ndarray
-    ridge: np.ndarray  # nonzero for the line columns of separated terms
+    ridge: np.ndarray  # nonzero for the columns of separated terms
+    rho: float = 0.0
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.slots.terms
 
     @property
     def nobs(self) -> float:
@@ -80,142 +79,83 @@ class Problem:
 
     @property
     def observation(self) -> float:
-        """The working weight of one average observation. A binomial trial counts as one."""
-        count = max(self.nobs, self.totals.weight) if self.model.binomial else self.nobs
-        return self.information / count
+        """The working weight of an average observation. With a known scale, a trial is one."""
+        trials = self.model.binomial and self.statement.scale is not None
+        return self.information / (max(self.nobs, self.totals.weight) if trials else self.nobs)
+
+    @property
+    def null_pearson(self) -> float:
+        return self.information * self.unit**2
 
     @property
     def separated(self) -> list[str]:
-        return list(dict.fromkeys(self.design.owners[k] for k in np.flatnonzero(self.ridge)))
+        return list(dict.fromkeys(self.block.owners[k] for k in np.flatnonzero(self.ridge)))
+
+    @property
+    def separation_ridge(self) -> float:
+        """A weak prior precision if some responses are at the end of their range, or else zero."""
+        model, responses = self.model, self.totals.y_range
+        floor, ceiling = model.mean_range
+        unbounded = model.radius is not None or model.binomial
+        if not (unbounded and (responses.low <= floor or responses.high >= ceiling)):
+            return 0.0
+        known = model.known_scale and self.statement.scale is not None
+        return min(self.observation * self.unit**2, 1.0 if known else np.inf) / _SEPARATION_PRIOR**2
 
     @cached_property
-    def fixed_weights(self) -> Products | None:
-        """The sums of the working weights, if those do not depend on the fit."""
-        if not self.model.quadratic:
-            return None
-        return self.rows.total(_weight_sums, self.terms, self.nobs)
-
-    def line_predictor(self, lines: np.ndarray) -> Predictor:
-        count = self.design.linear_count
-        rates = dict(zip(self.design.lined, lines[count:], strict=True))
-        levels, slopes = [], []
-        for j, term in enumerate(self.terms):
-            rate = rates.get(j, 0.0)
-            levels.append(rate * term.standardize(term.bins.values))
-            slopes.append(np.full(len(term.bins), rate / term.ruler.length / np.sqrt(term.square)))
-        return Predictor(lines[:count], levels, slopes)
+    def calibration(self) -> Calibration:
+        statement = self.statement
+        return Calibration(
+            information=self.information / self.totals.weight,
+            observation=self.observation,
+            stabilizer=_GAUSSIAN_STABILIZER if self.model.power == 0 else _STABILIZER,
+            ridge=self.separation_ridge * statement.stabilize,
+            most_points=max(MAX_GRID_POINTS // max(len(self.terms), 1), 41),
+            stabilize=statement.stabilize,
+            select=statement.select,
+        )
 
 
-def _weight_sums(chunk: Chunk, terms: Sequence[Term], nobs: float) -> Products:
-    return products(chunk, terms, chunk.weight, nobs)
+def prepare(statement: Statement, fine: Collection[int] = ()) -> Problem:
+    """Check the rows, bin them, and fit the constant model and the GLM.
 
-
-def prepare(
-    samples: Rows, spec: Specification, model: Quasilikelihood, degree: int, kernel: Kernel
-) -> Problem:
-    """Check the rows, bin them, and fit the constant model and the GLM."""
-    totals = survey(samples, spec.smooths)
+    The terms at the positions in `fine` get more bins than usual.
+    """
+    samples, smooths, model = statement.samples, statement.smooths, statement.model
+    wanted = covariates_of(smooths, fine)
+    totals = survey(samples, smooths, wanted)
     if fault := model.response_problem(float(totals.y_range.low), float(totals.y_range.high)):
-        raise ValueError(f"The response {spec.response} {fault}.")
+        raise ValueError(f"The response {statement.response} {fault}.")
     size = max(-totals.y_range.low, totals.y_range.high)
     if size and not 1e-140 < size < 1e140:  # its squares must be representable
-        raise ValueError(f"The response {spec.response} has values of size {size:g}. Rescale it.")
-    terms = describe_terms(samples, spec.smooths, totals, kernel)
-
-    low, high = totals.linear_range.low, totals.linear_range.high
-    centre, spread = np.zeros(len(low)), np.maximum(np.abs(low), np.abs(high))
-    constant = np.flatnonzero((low == high) & (spread > 0))
-    if len(constant):
-        centre = np.where(low == high, 0, totals.linear_sum / totals.weight)
-        spread = np.where(low == high, spread, high - low)
-    spread = np.where(spread > 0, spread, 1)
-    standardize = np.diag(1 / spread)
-    if len(constant):
-        standardize[constant[0]] -= centre / spread / low[constant[0]]
-
-    rows = samples.map(_encode, terms, centre, spread)
-    design = _identify(rows, spec, terms, degree, standardize)
-    if design.carriers:
-        rows = rows.map(_add_carriers, terms, design.carriers)
-    return _fit_lines(rows, model, terms, degree, design, totals)
+        raise ValueError(
+            f"The response {statement.response} has values of size {size:g}. Rescale it."
+        )
+    terms = describe_terms(
+        samples, smooths, statement.levels, wanted, totals, statement.kernel, statement.degree
+    )
+    joined = () if statement.lags is None else samples.total(_joined, statement.lags)
+    slots, scaling = Slots(terms, joined), Standardization.of(totals)
+    rows = samples.map(_encode, slots, scaling, statement.lags)
+    block = identify(rows, terms, statement.linear_names, statement.linear_terms, scaling.to_params)
+    return _fit_lines(statement, rows.map(with_terms, block), model, slots, block, totals)
 
 
 def with_model(problem: Problem, model: Quasilikelihood) -> Problem:
     """The same rows and terms under another quasilikelihood."""
-    return _fit_lines(
-        problem.rows, model, problem.terms, problem.degree, problem.design, problem.totals
-    )
+    statement = replace(problem.statement, model=model)
+    other = _fit_lines(statement, problem.rows, model, problem.slots, problem.block, problem.totals)
+    return replace(other, rho=problem.rho)
 
 
-def _encode(sample: Sample, terms: Sequence[Term], centre: np.ndarray, spread: np.ndarray) -> Chunk:
-    x, codes, factors = [], [], []
-    remainders: list[np.ndarray | None] = []
-    for j, (term, by) in enumerate(zip(terms, sample.covariates.by, strict=True)):
-        x.append(covariate(sample, j, term.options))
-        code = term.bins.codes(x[j])
-        codes.append(code if by is None else np.where(by != 0, code, len(term.bins)))
-        factors.append(None if by is None or by.dtype == bool else by)
-        if term.bins.exact:
-            remainders.append(None)
-        else:
-            # A small part of one bin, for which single precision is plenty.
-            remainder = (x[j] - term.bins.values.take(code)) / term.ruler.length
-            remainders.append(remainder.astype(np.float32))
-    weight = row_weights(sample)
-    if weight is None:
-        weight = np.ones(len(sample))
-    linear = (sample.covariates.linear - centre) / spread
-    return Chunk(sample, weight, linear, codes, x, remainders, factors)
+def _joined(sample: Sample, lags: Lags) -> tuple[int, ...]:
+    levels = enumerate(sample.covariates.groups)
+    return tuple(j for j, g in levels if g is not None and (g != g[lags.previous]).any())
 
 
-def _multipliers(chunk: Chunk, terms: Sequence[Term], which: Sequence[int]) -> list[np.ndarray]:
-    """What multiplies each of these curves, scaled to be of size one."""
-    by = [np.ones(len(chunk)) if z is None else z for z in chunk.sample.covariates.by]
-    return [by[j] / np.sqrt(terms[j].square) for j in which]
-
-
-def _add_carriers(chunk: Chunk, terms: Sequence[Term], carriers: Sequence[int]) -> Chunk:
-    return replace(
-        chunk, linear=np.column_stack([chunk.linear, *_multipliers(chunk, terms, carriers)])
-    )
-
-
-def _gram(
-    chunk: Chunk, terms: Sequence[Term], lined: Sequence[int], varying: Sequence[int]
-) -> np.ndarray:
-    extra = [np.ones(len(chunk)), *_multipliers(chunk, terms, varying)]
-    columns = np.vstack([line_columns(chunk, terms, lined).T, *extra])
-    return (columns * chunk.weight) @ columns.T
-
-
-def _identify(
-    rows: Rows, spec: Specification, terms: Sequence[Term], degree: int, standardize: np.ndarray
-) -> Design:
-    count = len(spec.linear_names)
-    straight = [j for j, term in enumerate(terms) if not term.periodic]
-    varying = [j for j, term in enumerate(terms) if term.options.by is not None]
-    gram = rows.total(_gram, terms, straight, varying)
-    one = count + len(straight)
-    names = [*spec.linear_names, *(f"The straight line in {terms[j].label}" for j in straight)]
-    refuse_collinear(gram[:one, :one], names)
-
-    lined = straight if degree else []
-    lines = list(range(count, count + len(lined)))
-    linear, carriers = list(range(count)), []
-    column = [one + 1 + varying.index(j) if j in varying else one for j in range(len(terms))]
-    for j in range(len(terms)):
-        if combination(gram, linear + lines, column[j]) is None:
-            linear.append(column[j])
-            carriers.append(j)
-    basis = linear + lines
-    solutions = Cholesky(gram[np.ix_(basis, basis)]).solve(gram[np.ix_(basis, [one, *column])]).T
-    solutions[np.abs(solutions) < 1e-11] = 0
-    sizes = np.sqrt([term.square for term in terms])
-    owners = (*spec.linear_terms, *(terms[j].label for j in carriers + lined))
-    constants = solutions[1:] * sizes[:, None]
-    has_constant = combination(gram, basis, one) is not None
-    return Design(
-        standardize, tuple(carriers), tuple(lined), constants, solutions[0], owners, has_constant
+def _encode(sample: Sample, slots: Slots, scaling: Standardization, lags: Lags | None) -> Chunk:
+    return Chunk.of(
+        sample, slots, (sample.covariates.linear - scaling.centre) / scaling.spread, lags
     )
 
 
@@ -241,22 +181,22 @@ def _fit_constant(rows: Rows, model: Quasilikelihood, totals: Survey) -> tuple[G
 
 
 def _fit_lines(
+    statement: Statement,
     rows: Rows,
     model: Quasilikelihood,
-    terms: tuple[Term, ...],
-    degree: int,
-    design: Design,
+    slots: Slots,
+    block: LinearBlock,
     totals: Survey,
 ) -> Problem:
     """Fit the constant model, and the GLM with a ridge on any term that is separated."""
     null, unit = _fit_constant(rows, model, totals)
-    start = design.unity * null.beta[0]
+    start = block.intercept * null.beta[0]
     problem = Problem(
+        statement,
         rows,
         model,
-        terms,
-        degree,
-        design,
+        slots,
+        block,
         totals,
         null_level=float(null.beta[0]),
         null_loss=null.sums.loss / totals.nobs,
@@ -265,21 +205,18 @@ def _fit_lines(
         constant_fit=start,
         glm_fit=start,
         ridge=np.zeros(len(start)),
+        rho=statement.rho or 0.0,
     )
-    floor, ceiling = model.mean_range
-    can_separate = model.radius is not None or model.binomial
-    can_separate &= bool(totals.y_range.low <= floor or totals.y_range.high >= ceiling)
-    dispersion = min(problem.observation * unit**2, 1.0 if model.known_scale else np.inf)
-    owners = np.array(design.owners)
+    owners, ridge = np.array(block.owners), problem.separation_ridge
     while True:
         fit = fit_glm(
             rows,
             model,
-            partial(line_columns, terms=terms, lined=design.lined),
+            linear_columns,
             [start],
             tolerance=0.02 * min(unit, model.radius or unit),
             ridge=problem.ridge,
-            negligible=1e-8 * dispersion if can_separate else 0.0,
+            negligible=1e-6 * ridge,
         )
         if fit.runaway is None:
             return replace(problem, glm_fit=fit.beta)
@@ -287,6 +224,4 @@ def _fit_lines(
         if not free.any():
             return problem
         culprit = owners == owners[free][np.argmax(np.abs(fit.runaway[free]))]
-        problem = replace(
-            problem, ridge=problem.ridge + culprit * dispersion / _SEPARATION_PRIOR**2
-        )
+        problem = replace(problem, ridge=problem.ridge + culprit * ridge)

@@ -1,48 +1,70 @@
-"""Local scoring: the resort when the smoothed quasilikelihood has no maximum inside the domain.
+"""Local scoring: smooth backfitting of the working response, again and again.
 
-A link such as the Poisson's identity allows only some predictors. The smoothed quasilikelihood
-needs every corner of every row's product window to be allowed, and its maximum can lie on that
-edge while all the fitted means are well inside. Local scoring evaluates the likelihood at each
-row's mean predictor alone, and smooths the working response by the same backfitting equations.
+It evaluates the likelihood at each row's mean predictor alone, and serves where there is no
+smoothed quasilikelihood to maximise. AR(1) errors are a model for the working residuals only. And a
+link such as the Poisson's identity needs every corner of every row's product window to give a valid
+mean, so the maximum can lie on that edge while all the fitted means are well inside.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from sbgam.solver.backfit import Backfitter
+from sbgam.solver.control import MAX_HALVINGS, History, edge_failure
 from sbgam.solver.linearize import linearize
-from sbgam.solver.newton import INNER_TOLERANCE, MAX_HALVINGS, History, Maximum
+from sbgam.solver.newton import Maximum, maximize
 from sbgam.solver.space import Space
 
 _LEAST_TOLERANCE = 1e-6  # the rate is only linear
 
 
-def local_scoring(
-    space: Space, stuck: Maximum, *, tol: float, maxiter: int, report: Callable[[str], None]
+def solve(
+    space: Space,
+    start: np.ndarray,
+    *,
+    tol: float,
+    maxiter: int,
+    report: Callable[[str], None] = lambda stage: None,
 ) -> Maximum:
-    """Carry on from where the Newton iteration stuck."""
-    problem, vector, history, size = space.problem, stuck.vector, History(), 1.0
-    state = linearize(problem, space.predictor(vector))
+    """The fit at given amounts: by Newton's method where that can be, or else by local scoring."""
+    statement = space.problem.statement
+    if statement.lags is not None:
+        return _local_scoring(space, start, tol, maxiter, report)
+    top = maximize(space, start, tol=tol, maxiter=maxiter, report=report)
+    if top.at_edge and statement.stabilize and space.smoothers:
+        return replace(_local_scoring(space, top.vector, tol, maxiter, report), at_edge=True)
+    return top
+
+
+def _local_scoring(
+    space: Space, start: np.ndarray, tol: float, maxiter: int, report: Callable[[str], None]
+) -> Maximum:
+    problem, history, size = space.problem, History(), 1.0
+    state = linearize(space, start)
+    if not state.finite:
+        state = linearize(space, space.from_lines(problem.constant_fit))
+    failure = f"it reached the limit of {maxiter} outer steps; raise maxiter"
     for iteration in range(maxiter):
         report(f"local scoring, step {iteration + 1}")
-        matrix, right = state.equations(space)
-        gradient = right - matrix @ vector
-        solver = Backfitter(matrix, [space.linear, *space.curves], 1.0)
-        inner = solver.solve(gradient, INNER_TOLERANCE)
+        matrix, vector = state.matrix(), state.vector
+        own = vector - state.unpenalized(space)
+        gradient = state.score + state.weights.gram @ own - matrix @ own
+        inner = Backfitter(matrix, space.design, 1.0).solve(gradient)
         change = np.sqrt(max(gradient @ inner.step, 0) / problem.information) / problem.unit
         # Expected weights overshoot where a mean is near its limit, and the steps then alternate.
         slow = iteration > 0 and change > 0.9 * history.change[-1]
         size = max(size / 2, 0.125) if slow else min(size * 1.5, 1.0)
         for _ in range(MAX_HALVINGS):
-            trial = linearize(problem, space.predictor(vector + size * inner.step))
+            trial = linearize(space, vector + size * inner.step)
             if trial.finite:
                 break
-            size /= 2
+            size, failure = size / 2, edge_failure(problem.model)
         else:
             break
-        vector, state = vector + size * inner.step, trial
+        state = trial
         history.record(-state.loss / problem.nobs, change, size, inner)
         if change < max(tol, _LEAST_TOLERANCE):
-            return Maximum(vector, history, None, None, 0.0, at_edge=True)
-    return Maximum(vector, history, stuck.failure, None, 0.0, at_edge=True)
+            return Maximum(state.vector, history, None)
+    return Maximum(state.vector, history, failure)

@@ -1,26 +1,27 @@
 """Starting values for the outer iteration (Remarks 4 and 5)."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sbgam.families.quasilikelihood import CanonicalVariance
-from sbgam.smoothing.grid import Grid
+from sbgam.passes.chunk import Chunk
 from sbgam.smoothing.smoother import wrap
 from sbgam.solver.newton import maximize
 from sbgam.solver.space import Space
-from sbgam.terms.curve import Chunk, Term
+from sbgam.terms.margin import Margin
 
 _INTEGRATION_POINTS = 64
+_GRID = np.linspace(0, 1, 41)  # on which marginal integration gives each curve
 
 
 @dataclass(frozen=True)
 class EarlierFit:
-    """Linear coefficients in this model's order, and each curve's grid, values and slopes."""
+    """Linear coefficients in this model's order, and by label each fixed term as a function."""
 
     params: np.ndarray
-    curves: Mapping[str, tuple[Grid, np.ndarray, np.ndarray]]
+    terms: Mapping[str, Callable[[np.ndarray], np.ndarray]]
 
 
 def constant(space: Space) -> np.ndarray:
@@ -37,7 +38,7 @@ def canonical(space: Space) -> np.ndarray:
     model = CanonicalVariance(problem.model)
     information = problem.totals.weight * model.information(np.array([problem.null_level]))[0]
     other = replace(problem, model=model, information=information)
-    concave = Space(other, space.smoothers)
+    concave = Space(other, space.components)
     return maximize(concave, constant(concave), tol=1e-4, maxiter=30).vector
 
 
@@ -54,23 +55,19 @@ class _Points:
         return _Points(np.hstack([self.t, other.t])).thinned()
 
 
-def _positions(chunk: Chunk, terms: Mapping[int, Term]) -> np.ndarray:
-    return np.array([term.positions.take(chunk.codes[j]) for j, term in terms.items()])
+def _positions(chunk: Chunk, margins: Mapping[int, Margin]) -> np.ndarray:
+    return np.array([each.positions.take(chunk.within(j).codes) for j, each in margins.items()])
 
 
-def _points(chunk: Chunk, terms: Mapping[int, Term]) -> _Points:
-    return _Points(_positions(chunk, terms)).thinned()
+def _points(chunk: Chunk, margins: Mapping[int, Margin]) -> _Points:
+    return _Points(_positions(chunk, margins)).thinned()
 
 
 def _regression_sums(
-    chunk: Chunk,
-    terms: Mapping[int, Term],
-    spans: list[float],
-    grids: list[np.ndarray],
-    points: np.ndarray,
+    chunk: Chunk, margins: Mapping[int, Margin], spans: list[float], points: np.ndarray
 ) -> list[np.ndarray]:
     """Kernel sums of 1 and y at each grid point of a term, with the others at each of `points`."""
-    t, periodic = _positions(chunk, terms), [term.periodic for term in terms.values()]
+    t, periodic = _positions(chunk, margins), [margin.periodic for margin in margins.values()]
 
     def exponent(k: int, at: np.ndarray) -> np.ndarray:
         # A Gaussian kernel of the same variance, since a window in d dimensions is often empty.
@@ -79,47 +76,54 @@ def _regression_sums(
 
     total = sum(exponent(k, at) for k, at in enumerate(points))
     sums = []
-    for k, grid in enumerate(grids):
+    for k in range(len(points)):
         others = np.exp(total - exponent(k, points[k])) * chunk.weight[:, None]
-        own = np.exp(exponent(k, grid)).T
+        own = np.exp(exponent(k, _GRID)).T
         sums.append(np.array([own @ others, (own * chunk.y) @ others]))
     return sums
 
 
 def marginal_integration(space: Space) -> np.ndarray:
     """Linton and Härdle's estimator: the link of a d-dimensional kernel regression, averaged
-    over the other covariates. Linear terms and curves with `by` start at zero."""
+    over the other covariates. Only curves without `by` start from it; the rest start at zero."""
     problem, vector = space.problem, constant(space)
-    terms = {j: term for j, term in enumerate(problem.terms) if term.options.by is None}
-    if not terms:
+    margins = {
+        j: term.margins[0]
+        for j, term in enumerate(problem.terms)
+        if len(term.margins) == 1 and term.options.by is None and not term.levels
+    }
+    if not margins:
         return vector
-    smoothers = [space.smoothers[j] for j in terms]
-    points = problem.rows.total(_points, terms).t
-    spans, grids = [s.span for s in smoothers], [s.positions for s in smoothers]
-    sums = problem.rows.total(_regression_sums, terms, spans, grids, points)
+    points, spans = problem.rows.total(_points, margins).t, [space.amounts[j][0] for j in margins]
+    sums = problem.rows.total(_regression_sums, margins, spans, points)
     # Half an observation at the overall mean keeps every local mean inside the link's range.
     prior = problem.totals.weight / problem.nobs / 2
     mean = problem.totals.y_sum / problem.totals.weight
-    for j, smoother, (weight, response) in zip(terms, smoothers, sums, strict=True):
+    for (j, margin), (weight, response) in zip(margins.items(), sums, strict=True):
         local = (response + prior * mean) / (weight + prior)
         values = problem.model.link(local.ravel()).reshape(local.shape).mean(axis=1)
         if np.isfinite(values).all():
-            values -= values.mean()
-            slopes = np.gradient(values, smoother.grid.points)
-            vector[space.curves[j]] = smoother.curve(values, slopes).ravel()
+            _add_term(space, vector, j, np.interp(margin.positions, _GRID, values - values.mean()))
     return vector
+
+
+def _add_term(space: Space, vector: np.ndarray, j: int, values: np.ndarray) -> None:
+    """Add to a vector in which term j is zero so that it has nearly these values by bin."""
+    term, block = space.problem.terms[j], space.problem.block
+    lines = np.column_stack([np.ones(len(values)), *term.lines(term.points)[: term.line_count]])
+    root = np.sqrt(term.mass)
+    level, *slopes = fit = np.linalg.lstsq(lines * root[:, None], values * root, rcond=None)[0]
+    vector[space.linear] += level * block.constants[j]
+    vector[block.lines[j]] += slopes
+    vector[space.design.parts[j]] = space.components[j].approximate(values - lines @ fit)
 
 
 def earlier(space: Space, fit: EarlierFit) -> np.ndarray:
     vector = np.zeros(space.size)
-    vector[: len(fit.params)] = np.linalg.solve(space.problem.design.standardize, fit.params)
-    for term, smoother, part in zip(
-        space.problem.terms, space.smoothers, space.curves, strict=True
-    ):
-        if term.label in fit.curves:
-            grid, *curves = fit.curves[term.label]
-            values, slopes = (grid.interpolate(curve, smoother.grid.points) for curve in curves)
-            vector[part] = smoother.curve(values, slopes).ravel()
+    vector[: len(fit.params)] = np.linalg.solve(space.problem.block.to_params, fit.params)
+    for j, term in enumerate(space.problem.terms):
+        if term.label in fit.terms and not term.levels:
+            _add_term(space, vector, j, fit.terms[term.label](term.points))
     return vector
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from sbgam.expressions.functions import Reference
 from sbgam.expressions.transforms import Transform
 from sbgam.formula import MAX_CURVES, MAX_LINEAR_COLUMNS, Specification
-from sbgam.solver.space import MAX_GRID_POINTS
+from sbgam.terms.local_curve import MAX_GRID_POINTS
 
 MAX_BASIS = 2 * MAX_LINEAR_COLUMNS  # columns or knots, before constraints take some away
 _MAX_DEGREE = 19  # FITPACK's splev has room for 20 values, and writes past it without a check

@@ -1,183 +1,210 @@
-"""Smooth terms and chunks of rows, as the solver sees them."""
+"""The default curve, s(x): the mean of local lines, on a scale that follows the data.
 
-from dataclasses import dataclass, field
+`smoothing.gain` shows that averaged local lines multiply each wave by a known gain. So the curve is
+held as its straight line plus waves, each with the penalty that gives that gain, and the local
+lines themselves are never formed. The penalty is that of evenly spread information. A window
+therefore narrows by itself where the information is high, and widens across a gap.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from sbgam.columns.arrays import Sample
-from sbgam.formula import SmoothTerm
-from sbgam.smoothing.bins import Bins
-from sbgam.smoothing.kernels import Kernel
-from sbgam.smoothing.ruler import Ruler
-from sbgam.smoothing.smoother import Smoother, Windows
+from sbgam.smoothing.grid import Grid
+from sbgam.smoothing.kernels import second_moment
+from sbgam.smoothing.smoother import Windows
+from sbgam.smoothing.warp import Warp
+from sbgam.smoothing.waves import Waves
+from sbgam.terms import spectrum
+from sbgam.terms.margin import Margin, points_for
+from sbgam.terms.protocol import Amount, Calibration, Component, Ladder, Readout, Term
 
-LINE_SPAN = 1e6  # a kernel this wide is flat, and the local line is one straight line
-PAIR_BINS = 64  # coarse bins per term in the two-way histograms
-POINTS_PER_SPAN = 6
-
-
-def points_for(span: float, per_span: float = POINTS_PER_SPAN) -> int:
-    """A grid size, counting both ends, that puts `per_span` points in each half-window."""
-    return max(int(per_span / span + 1.999), 4)
-
-
-@dataclass(frozen=True)
-class Term:
-    """One curve: its options, and what is known of its covariate."""
-
-    options: SmoothTerm
-    bins: Bins
-    ruler: Ruler
-    kernel: Kernel
-    square: float  # the mean square of a numeric `by`, and otherwise 1
-
-    @property
-    def label(self) -> str:
-        return self.options.label
-
-    @property
-    def periodic(self) -> bool:
-        return self.ruler.periodic
-
-    @property
-    def given_span(self) -> float | None:
-        bw = self.options.bw
-        span = self.options.span if bw is None else bw / self.ruler.length
-        return None if span is None else min(span, LINE_SPAN)
-
-    def bandwidth(self, span: float) -> float:
-        """`span` as the user would give it: as `span=` if adaptive, and otherwise as `bw=`."""
-        given = self.options.span if self.options.bw is None else self.options.bw
-        if given is not None:
-            return given
-        return span if self.options.adaptive else span * self.ruler.length
-
-    def gridsize(self, span: float) -> int:
-        """The number of points at which the curve is reported."""
-        least = 21 if self.options.adaptive else 41
-        return self.options.gridsize or max(least, points_for(span))
-
-    def averaged(self, degree: int) -> bool:
-        """Whether the curve is the mean of its local polynomials. Constants would gain nothing."""
-        return self.options.adaptive and degree > 0
-
-    def windows(self, span: float, gridsize: int) -> Windows:
-        skip_gaps = self.options.adaptive and self.options.gridsize is None
-        grid = self.ruler.grid(gridsize, skip_gaps=skip_gaps)
-        return Windows(self.ruler, self.kernel, span, *grid)
-
-    def smoother(self, span: float, degree: int) -> Smoother:
-        windows, bins, outlet = self.windows(span, self.gridsize(span)), self.bins, None
-        if self.averaged(degree):
-            # An averaged curve can be read anywhere, so wide windows need only a few centres.
-            outlet = windows.grid
-            if self.options.gridsize is None and points_for(span) < self.gridsize(span):
-                windows = self.windows(span, points_for(span))
-        return Smoother.build(windows, bins.values, bins.mass, degree, outlet)
-
-    @cached_property
-    def positions(self) -> np.ndarray:
-        """t of each bin."""
-        return self.ruler.position(self.bins.values)
-
-    @cached_property
-    def centre(self) -> float:
-        return float(np.average(self.bins.values, weights=self.bins.mass))
-
-    def standardize(self, x: np.ndarray) -> np.ndarray:
-        """The term's straight line, centred and scaled to be of size one."""
-        return (x - self.centre) / (self.ruler.length * np.sqrt(self.square))
-
-    @cached_property
-    def coarse(self) -> np.ndarray:
-        """Each bin's coarse bin, and last the coarse bin of rows outside the term."""
-        bins = self.bins
-        t = Ruler.adaptive(bins, bins.low, bins.high, 0.5).position(bins.values)
-        return np.append(group(t, PAIR_BINS), PAIR_BINS)
-
-
-def group(t: np.ndarray, count: int) -> np.ndarray:
-    """Number increasing positions in [0, 1] by at most `count` groups of equal width."""
-    if len(t) <= count:
-        return np.arange(len(t))
-    cell = np.minimum((t * count + 1e-7).astype(int), count - 1)
-    return np.cumsum(np.diff(cell, prepend=cell[0]) > 0)
+# The pilot's span, as a share of the curve's and at most; set on the coverage benchmark. A curve
+# that is fitted as a straight line may still bend a little, and its band must allow for that.
+PILOT_SHARE, PILOT_WIDEST = 0.7, 0.36
+# A prior precision over the information. It starts by halving a straight line.
+SHRINKAGE = Amount(0.1, 1e-10, 1e7)
+_BINS_PER_SPAN = 16  # with fewer, a curve moves within a bin by a good part of its error
+# A test looks at this many waves, or twice the edf of a curve that has more than `_NULL_EDF`. A
+# term with no effect never has so many, so the wider look does not disturb the test's level.
+_TESTED_WAVES, _NULL_EDF = spectrum.COUNTS[0], 10
+_SLIGHT_BEND = 0.05  # the mean square below which the line in t is just the line in x
 
 
 @dataclass(frozen=True)
-class Chunk:
-    """Rows ready for a pass.
+class WaveCurve(Readout):
+    """A constant, the line (x − centre)/length, and waves in t."""
 
-    `codes` are bin numbers. A row outside a term, as one of another level of a `by` factor is,
-    has the code `len(bins)`, and every table has a last entry of zero for it.
-    """
-
-    sample: Sample = field(repr=False)
-    weight: np.ndarray  # frequency times variance weight
-    linear: np.ndarray  # centred and scaled
-    codes: list[np.ndarray]
-    x: list[np.ndarray]  # within one period, if periodic
-    remainders: list[np.ndarray | None]  # x less its bin's value, as a share of the term's range
-    factors: list[np.ndarray | None]  # numeric `by` variables
-
-    def __len__(self) -> int:
-        return len(self.sample)
+    warp: Warp
+    centre: float
+    waves: Waves
+    grid: Grid
 
     @property
-    def y(self) -> np.ndarray:
-        return self.sample.y
+    def size(self) -> int:  # type: ignore[override]
+        return 2 + self.waves.count
 
-    def base(self, beta: np.ndarray) -> np.ndarray:
-        """The predictor without the curves."""
-        offset = self.sample.covariates.offset
-        linear = self.linear[:, 0] * beta[0] if len(beta) == 1 else self.linear @ beta
-        return linear if offset is None else linear + offset
+    def _inside(self, x: np.ndarray) -> np.ndarray:
+        warp = self.warp
+        return x % warp.high if warp.periodic else np.clip(x, warp.low, warp.high)
 
-    def times(self, j: int, values: np.ndarray) -> np.ndarray:
-        """`values` times term j's numeric `by`, if it has one."""
-        factor = self.factors[j]
-        return values if factor is None else (values.T * factor).T
+    def matrix(self, x: np.ndarray, deriv: int, extend: bool) -> np.ndarray:
+        warp, inside = self.warp, self._inside(x)
+        table = np.empty((len(x), self.size))
+        table[:, 0] = 1 - deriv
+        table[:, 1] = (1 if deriv else inside - self.centre) / warp.length
+        table[:, 2:] = self.waves.at(warp.position(inside), deriv)
+        if deriv:
+            table[:, 2:] *= warp.slope(inside)[:, None]
+        elif extend and (beyond := self.grid.outside(x)).any():
+            table[beyond] += (x - inside)[beyond, None] * self.matrix(x[beyond], 1, False)
+        return table
 
-    def by_bin(self, j: int, term: Term, values: np.ndarray) -> np.ndarray:
-        """Add up one value per row by term j's bins."""
-        return np.bincount(self.codes[j], values, len(term.bins) + 1)[:-1]
+    def evaluate(
+        self, coefficients: np.ndarray, x: np.ndarray, deriv: int = 0, extend: bool = False
+    ) -> np.ndarray:
+        if deriv:
+            return super().evaluate(coefficients, x, deriv)
+        inside = self._inside(x)
+        total = self.waves.combine(coefficients[2:], self.warp.position(inside))
+        total += coefficients[0] + (inside - self.centre) * (coefficients[1] / self.warp.length)
+        if extend and (beyond := self.grid.outside(x)).any():
+            total[beyond] += (x - inside)[beyond] * super().evaluate(coefficients, x[beyond], 1)
+        return total
 
 
-def padded(table: np.ndarray) -> np.ndarray:
-    """A table with a row per bin, and the row of zeros for rows outside the term."""
-    return np.concatenate([table, np.zeros((1, *table.shape[1:]))])
+@dataclass(frozen=True)
+class Curve(Term):
+    @property
+    def margin(self) -> Margin:
+        return self.margins[0]
+
+    def _most_waves(self, calibration: Calibration) -> int:
+        return spectrum.most_waves(calibration.most_points)
+
+    def amounts(self, calibration: Calibration) -> tuple[Amount, ...]:
+        span = spectrum.span_amount(self.margin, self.kernel, self._most_waves(calibration))
+        shrinks = self.line_count and (calibration.select or self.options.shrink)
+        return (span, SHRINKAGE) if shrinks else (span,)
+
+    def line_precision(self, ratio: np.ndarray, calibration: Calibration) -> np.ndarray:
+        """The log prior precision of the straight line, at this ratio to its information."""
+        size = self.mass @ self.margin.standardize(self.margin.bins.values) ** 2
+        return np.log(ratio * calibration.information * size)
+
+    def wave_count(self, span: float, calibration: Calibration) -> int:
+        return spectrum.wave_count(self.margin, self.kernel, span, self._most_waves(calibration))
+
+    def prior(
+        self, amounts: np.ndarray, calibration: Calibration, earlier: Component | None = None
+    ) -> Component:
+        count = self.wave_count(amounts[0], calibration)
+        if isinstance(earlier, Spectrum) and earlier.size >= count:
+            return replace(earlier, amounts=amounts, calibration=calibration)
+        waves = Waves(count, self.margin.periodic)
+        table, removed = spectrum.centred_waves(self.margin, waves, self.line_count > 0)
+        if self.straight and not self.degree:  # a stand-in for local constants, which have no line
+            table[:, 0] = np.sqrt(12) * self.margin.standardize(self.points)
+        return Spectrum(self, amounts, calibration, table, waves, removed, amounts[0])
+
+    def component(
+        self, amounts: np.ndarray, calibration: Calibration, prior: Component | None = None
+    ) -> Component:
+        same = prior is not None and prior.size == self.wave_count(amounts[0], calibration)
+        component = self.prior(amounts, calibration, prior if same else None)
+        assert isinstance(component, Spectrum)
+        return replace(component, reported_span=amounts[0])
+
+    def finer_start(self, scores: np.ndarray, noise: float) -> np.ndarray | None:
+        span = spectrum.scan(self.margin, self.kernel, scores, noise)
+        return None if span is None else np.array([span])
+
+    def outgrows_bins(self, amounts: np.ndarray) -> bool:
+        return not self.margin.bins.exact and amounts[0] * len(self.mass) < _BINS_PER_SPAN
+
+    def doubts(self, amounts: np.ndarray, calibration: Calibration) -> list[str]:
+        span, most = self.amounts(calibration)[0], self._most_waves(calibration)
+        if (
+            span.low == span.high
+            or amounts[0] > span.low
+            or spectrum.resolvable(self.margin) <= most
+        ):
+            return []
+        return [
+            f"{self.label} has more detail than the narrowest automatic windows can follow. "
+            "If the curve repeats, give its period=; otherwise set bw= or span=."
+        ]
 
 
-class Predictor(NamedTuple):
-    """An additive predictor, with each curve given by its level and slope in every bin.
+@dataclass(frozen=True)
+class Spectrum(Component):
+    """A curve's waves. Its amounts are the span and, if it may vanish, its line's precision."""
 
-    The slope carries a row from its bin's value to its own x, which keeps straight lines exact.
-    """
+    term: Curve
+    waves: Waves
+    removed: np.ndarray  # the constant and the line that were taken out of each wave
+    reported_span: float  # which sets the grid, for the curve and its pilot alike
 
-    beta: np.ndarray
-    levels: list[np.ndarray]
-    slopes: list[np.ndarray]
+    def log_precision(self, amounts: np.ndarray) -> np.ndarray:
+        term, calibration = self.term, self.calibration
+        information = np.log(calibration.information * term.weight)
+        logs = super().log_precision(amounts)
+        waves = spectrum.wave_penalty(term.kernel, amounts[:, :1] * self.waves.frequencies)
+        logs[:, term.line_count :] = information + waves
+        if amounts.shape[1] > 1:
+            logs[:, 0] = term.line_precision(amounts[:, 1], calibration)
+        if calibration.ridge:
+            own = logs[:, term.line_count :]
+            np.logaddexp(own, np.log(calibration.ridge * term.square), out=own)
+        return logs
 
-    def curve(self, chunk: Chunk, j: int, term: Term) -> np.ndarray:
-        codes, remainder = chunk.codes[j], chunk.remainders[j]
-        value = padded(self.levels[j]).take(codes)
-        if remainder is not None:
-            rise = padded(self.slopes[j] * term.ruler.length).take(codes)
-            rise *= remainder
-            value += rise
-        return chunk.times(j, value)
+    @property
+    def least_amounts(self) -> np.ndarray:
+        least = np.zeros(len(self.amounts))
+        if self.size < spectrum.resolvable(self.term.margin):
+            least[0] = spectrum.span_for(self.term.kernel, 2.5 * self.size)
+        return least
 
-    def at(self, chunk: Chunk, terms: tuple[Term, ...]) -> np.ndarray:
-        u = chunk.base(self.beta)
-        for j, term in enumerate(terms):
-            u += self.curve(chunk, j, term)
-        return u
+    @cached_property
+    def readout(self) -> WaveCurve:
+        margin = self.term.margin
+        return WaveCurve(margin.warp, margin.centre, self.waves, margin.grid(self.reported_span))
 
-    def halfway(self, other: "Predictor") -> "Predictor":
-        return Predictor(
-            (self.beta + other.beta) / 2,
-            [(a + b) / 2 for a, b in zip(self.levels, other.levels, strict=True)],
-            [(a + b) / 2 for a, b in zip(self.slopes, other.slopes, strict=True)],
-        )
+    @cached_property
+    def reporter(self) -> np.ndarray:
+        matrix = np.eye(2 + self.size)
+        matrix[1, 1] = self.term.square**-0.5
+        matrix[:2, 2:] = -self.removed
+        return matrix if self.term.line_count else np.delete(matrix, 1, axis=1)
+
+    def pilot(self) -> Component:
+        # A line that has been shrunk away is let back in, as a bend is.
+        return replace(self, amounts=np.array([min(PILOT_SHARE * self.amounts[0], PILOT_WIDEST)]))
+
+    def ladder(self, edf: float) -> Ladder:
+        term, lines = self.term, self.term.line_count
+        count = 2 * int(edf) if edf > _NULL_EDF else _TESTED_WAVES
+        columns = np.arange(lines + min(count, self.size))
+        if lines and np.average(self.table[:, 0] ** 2, weights=term.mass) < _SLIGHT_BEND:
+            columns = np.delete(columns, lines)
+        return Ladder(columns, len(term.straight), self.waves.periodic)
+
+    def asymptotic_variance(self, weights: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """The equivalent kernel's ∫ℓ² is the sum of the squared waves times their squared gains."""
+        margin, span, grid = self.term.margin, self.amounts[0], self.readout.grid
+        penalty = spectrum.wave_penalty(self.term.kernel, span * self.waves.frequencies)
+        gains = 1 / (1 + np.exp(penalty))
+        if not margin.periodic:
+            gains[0] = 1  # the straight line
+        tables = (self.readout.matrix(grid.points, deriv, False)[:, 2:] for deriv in (0, 1))
+        roughness = np.array([table**2 @ gains**2 for table in tables]) + np.array([[1], [0]])
+        windows = Windows.build(margin.warp, self.term.kernel, span, points_for(span, 3))
+        return roughness * windows.noise_ratio(margin.bins.values, weights, noise, grid)
+
+    def theorem_bias(self, pilot: Component, coefficients: np.ndarray) -> np.ndarray:
+        """½μ₂h²η″. It is the bias of each local line at its centre, which their mean cancels."""
+        u = self.amounts[0] * self.waves.frequencies
+        bends = -second_moment(self.term.kernel) / 2 * u**2 * coefficients
+        bends[0] *= self.waves.periodic
+        return np.concatenate([[0, 0], bends])

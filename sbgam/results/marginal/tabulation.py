@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from sbgam.inference.bands import BandOptions, band, check_alpha
-from sbgam.inference.layout import Target
+from sbgam.inference.layout import Normal, RandomPart, Target
 from sbgam.results.statistics import GLMStatistics, reference_distribution
 from sbgam.results.summary.document import Summary
 from sbgam.results.summary.report import Report, coefficient_table, stated
@@ -31,6 +31,9 @@ class RowSums(Target):
 
     def blocks(self, width: int = 0) -> Iterator[sparse.csr_array]:
         yield sparse.csr_array(self.matrix)
+
+    def unseen_variance(self, fit: Normal, random: RandomPart | None) -> np.ndarray:
+        return np.zeros(len(self))
 
     def value(self, vector: np.ndarray) -> np.ndarray:
         return self.matrix @ vector[self.columns]

@@ -14,7 +14,7 @@ from sbgam.results.contrasts import level_rows
 from sbgam.results.curves import default_points
 from sbgam.results.plots.abscissa import Abscissa
 from sbgam.results.predictor import mean_interval
-from sbgam.terms.curve import LINE_SPAN
+from sbgam.terms.margin import LINE_SPAN
 
 _RESIDUALS = 2000  # in a panel; more would only hide the curve
 _BENT_POINTS = 80
@@ -162,7 +162,7 @@ class Panels:
     def _is_straight(self, j: int) -> bool:
         """Whether the curve is a sloping line, which a bent axis would show as a curve."""
         results = self._results
-        return results._record.spans[j] >= LINE_SPAN or results.edf.iloc[j] < _STRAIGHT_EDF
+        return results._record.spans[j][0] >= LINE_SPAN or results.edf.iloc[j] < _STRAIGHT_EDF
 
     def _mean_label(self) -> str:
         spec = self._results._spec
@@ -190,7 +190,7 @@ class Panels:
 
     def _density(self, j: int) -> tuple[np.ndarray, np.ndarray]:
         analysis = self._results._analysis
-        grid, shares = analysis.layout.grids[j], analysis.data_share[analysis.layout.part(j)]
+        grid, shares = analysis.layout.grids[j], analysis.data_share[j]
         if grid.period is not None:  # the first point is also the last
             shares = np.concatenate([shares[:1] / 2, shares[1:], shares[:1] / 2])
         return grid.knots, shares

@@ -16,7 +16,7 @@ from sbgam.inference.layout import Piece, Target
 from sbgam.results.statistics import standard_errors
 from sbgam.results.wald import WaldMethods
 from sbgam.storage.family_state import current_class
-from sbgam.terms.curve import LINE_SPAN
+from sbgam.terms.margin import LINE_SPAN
 
 _HIGH_CONCURVITY = 0.8  # the usual rule of thumb; a variance inflation of five
 _OVERDISPERSED = 1.5  # Pearson's statistic per df at which a 5% test rejects over 10% of true nulls
@@ -186,32 +186,39 @@ def _bandwidth_text(term: SmoothTerm, kind: str, bandwidth: float) -> str:
     return f"{kind}={float(f'{bandwidth:.3g}'):g}{unit}"
 
 
-def _typical_error(results: WaldMethods, j: int) -> float:
-    """The root mean square of curve j's standard error over its data."""
+def _typical(results: WaldMethods, j: int) -> tuple[float, float]:
+    """The root mean squares of a fixed term's bias and standard error, over its data."""
     analysis, layout = results._analysis, results._analysis.layout
-    variances = np.zeros(layout.size)
     target = Target(layout, [Piece(j, 0, layout.grids[j].points)])
-    variances[layout.part(j)] = target.standard_error(analysis.covariance) ** 2
-    return float(standard_errors(np.array(analysis.mean_square(j, variances))))
+    bias = analysis.mean_square(j, target.value(analysis.asymptotic_bias) ** 2)
+    variance = analysis.mean_square(j, np.maximum(target.variance(analysis.covariance), 0))
+    return bias**0.5, float(standard_errors(np.array(variance)))
 
 
 def _smooth_table(results: WaldMethods) -> TermTable:
-    terms, record, analysis = results._spec.smooths, results._record, results._analysis
-    positions = range(len(terms))
-    kinds = [_smoothing(terms[j], record.spans[j], record.degree) for j in positions]
+    record, analysis = results._record, results._analysis
+    positions = [j for j, levels in enumerate(analysis.layout.levels) if not levels]
+    terms, bandwidths = (
+        [results._spec.smooths[j] for j in positions],
+        [record.bandwidths[j][0] for j in positions],
+    )
+    kinds = [
+        _smoothing(results._spec.smooths[j], record.spans[j][0], record.degree) for j in positions
+    ]
+    typical = [_typical(results, j) for j in positions]
     values: dict[str, list[Any]] = {
         "smoothing": kinds,
-        "bandwidth": list(record.bandwidths),
-        "edf": analysis.edf.tolist(),
-        "bias": [analysis.mean_square(j, analysis.asymptotic_bias**2) ** 0.5 for j in positions],
-        "std err": [_typical_error(results, j) for j in positions],
+        "bandwidth": bandwidths,
+        "edf": analysis.edf[positions].tolist(),
+        "bias": [bias for bias, _ in typical],
+        "std err": [se for _, se in typical],
         "concurvity": [float(analysis.tests.concurvity[j]) for j in positions],
         "P(zero)": [float(analysis.tests.significance[j, -1]) for j in positions],
         "P(linear)": [float(analysis.tests.linearity[j, -1]) for j in positions],
         "test df": [float(analysis.tests.significance[j, 1]) for j in positions],
     }
     texts = {
-        "bandwidth": list(map(_bandwidth_text, terms, kinds, record.bandwidths)),
+        "bandwidth": list(map(_bandwidth_text, terms, kinds, bandwidths)),
         "edf": [f"{v:z.2f}" for v in values["edf"]],
         # A bias far below the standard error is rounding error, as for a straight line.
         "bias": [

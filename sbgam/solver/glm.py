@@ -1,7 +1,7 @@
 """The model with every curve a straight line: a GLM, which the full model contains.
 
-The stabiliser is zero on straight lines, so whatever leaves this GLM without a unique, finite fit
-does the same to the full model. That makes it the place to find collinearity and separation.
+No penalty touches a straight line, so whatever leaves this GLM without a finite fit does the same
+to the full model. That makes it the place to find separation.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,61 +10,21 @@ from typing import NamedTuple
 import numpy as np
 
 from sbgam.families.quasilikelihood import Quasilikelihood
+from sbgam.passes.chunk import Chunk
 from sbgam.passes.rows import Rows
 from sbgam.solver.matrices import Cholesky
-from sbgam.terms.curve import Chunk, Term
 
 Columns = Callable[[Chunk], np.ndarray]
 
-_COLLINEAR = 1e-11  # the share of a column's sum of squares that the others must leave
 _MAX_STEPS = 100
 
 
-def line_columns(chunk: Chunk, terms: Sequence[Term], lined: Sequence[int]) -> np.ndarray:
-    """The linear columns, then the straight line of each term in `lined`."""
-    count = chunk.linear.shape[1]
-    columns = np.empty((count + len(lined), len(chunk)))
-    columns[:count] = chunk.linear.T
-    for k, j in enumerate(lined):
-        by = chunk.sample.covariates.by[j]
-        line = terms[j].standardize(chunk.x[j])
-        columns[count + k] = line if by is None else line * by
-    return columns.T
+def linear_columns(chunk: Chunk) -> np.ndarray:
+    return chunk.linear
 
 
 def constant_column(chunk: Chunk) -> np.ndarray:
     return np.ones((len(chunk), 1))
-
-
-def combination(gram: np.ndarray, basis: Sequence[int], column: int) -> np.ndarray | None:
-    """Coefficients that give `column` from the columns `basis`, or None if there are none."""
-    basis = list(basis)
-    cross = gram[basis, column]
-    coefficients = Cholesky(gram[np.ix_(basis, basis)]).solve(cross)
-    left = gram[column, column] - cross @ coefficients
-    return coefficients if left <= _COLLINEAR * gram[column, column] else None
-
-
-def refuse_collinear(gram: np.ndarray, names: Sequence[str]) -> None:
-    """Raise for the first column that the ones before it determine."""
-    factor = np.zeros_like(gram)
-    for k, name in enumerate(names):
-        column = gram[k:, k] - factor[k:, :k] @ factor[k, :k]
-        if column[0] > _COLLINEAR * gram[k, k]:
-            factor[k:, k] = column / np.sqrt(column[0])
-            continue
-        if gram[k, k] == 0:
-            raise ValueError(
-                f"{name} has the same value in every row used, so its effect cannot be "
-                "estimated. Remove it from the formula."
-            )
-        size = np.abs(Cholesky(gram[:k, :k]).solve(gram[:k, k])) * np.sqrt(np.diag(gram)[:k])
-        others = [names[m] for m in range(k) if size[m] > 1e-4 * size.max()]
-        listed = ", ".join(others[:6]) + (", ..." if len(others) > 6 else "")
-        raise ValueError(
-            f"{name} is collinear with {listed}, so their effects cannot be told apart. "
-            "Remove one of these terms."
-        )
 
 
 class GLMSums(NamedTuple):

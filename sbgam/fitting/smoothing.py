@@ -1,0 +1,101 @@
+"""The choice of smoothing for a whole fit, which allows for dependence between the rows."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from sbgam.columns.arrays import Sample
+from sbgam.formula import SmoothTerm
+from sbgam.inference.noise import Covariance
+from sbgam.passes.rows import MemoryRows
+from sbgam.selection.correlation import Correlation, correlations
+from sbgam.selection.degrees import Degrees, stated_degrees
+from sbgam.selection.search import Selection, search
+from sbgam.solver.problem import Problem, Statement, prepare
+
+
+def is_open(problem: Problem) -> bool:
+    """Whether the formula leaves anything to choose."""
+    statement = problem.statement
+    amounts = (each for term in problem.terms for each in term.amounts(problem.calibration))
+    return any(a.low < a.high for a in amounts) or (
+        statement.lags is not None and statement.rho is None
+    )
+
+
+def choose(
+    problem: Problem, covariance: Covariance, report: Callable[[str], None]
+) -> tuple[Selection, list[Correlation]]:
+    """The smoothing, and any correlation that the model did not declare."""
+    degrees = stated_degrees(problem.terms)
+    working = _working_statement(problem, covariance)
+    selection = _search(problem if working is None else prepare(working), degrees, report)
+    found = [] if selection.space.problem.statement.lags is not None else correlations(selection)
+    limits = {
+        each.term: Degrees(each.edf, False) for each in found if each.edf < selection.edf[each.term]
+    }
+    if limits:
+        start = list(selection.space.amounts)
+        for j, limit in limits.items():  # from the smooth side, since the rough one is a minimum
+            start[j] = np.append(1 / max(limit.edf, 1), start[j][1:])
+        selection = search(selection.space.problem, degrees | limits, report, start)
+    if working is not None:
+        # The estimator stays that of independent rows, with the edf that the dependence allows.
+        count = len(problem.terms)
+        matched = {j: Degrees(selection.edf[j], True) for j in _chosen_fixed(problem)}
+        selection = _search(
+            problem,
+            matched | {j: d for j, d in degrees.items() if d.exact},
+            report,
+            selection.space.amounts[:count],
+        )
+    return selection, found
+
+
+def _search(
+    problem: Problem,
+    degrees: Mapping[int, Degrees],
+    report: Callable[[str], None],
+    start: list[np.ndarray] | None = None,
+) -> Selection:
+    selection = search(problem, degrees, report, start)
+    pairs = zip(problem.terms, selection.space.amounts, strict=True)
+    if fine := [j for j, (term, amounts) in enumerate(pairs) if term.outgrows_bins(amounts)]:
+        finer = replace(prepare(problem.statement, fine), rho=selection.space.problem.rho)
+        return search(finer, degrees, report, selection.space.amounts)
+    return selection
+
+
+def _chosen_fixed(problem: Problem) -> list[int]:
+    return [
+        j
+        for j, term in enumerate(problem.terms)
+        if not term.levels and any(a.low < a.high for a in term.amounts(problem.calibration))
+    ]
+
+
+def _working_statement(problem: Problem, covariance: Covariance) -> Statement | None:
+    """The model with a random intercept for each cluster, if there are clusters."""
+    statement, groups = problem.statement, covariance.groups
+    if groups is None or not _chosen_fixed(problem) or any(statement.levels):
+        return None
+    if statement.lags is not None or covariance.group_count == len(groups):
+        return None  # the dependence has a model already, or there is none
+    assert isinstance(statement.samples, MemoryRows)
+    term = SmoothTerm("s(cluster)", "cluster", "cluster", kind="random", group="cluster")
+    return replace(
+        statement,
+        samples=statement.samples.beside(groups).map(_with_intercepts),
+        smooths=(*statement.smooths, term),
+        levels=(*statement.levels, int(groups.max()) + 1),
+    )
+
+
+def _with_intercepts(pair: tuple[Sample, np.ndarray]) -> Sample:
+    sample, groups = pair
+    old = sample.covariates
+    new = replace(
+        old, x=(*old.x, np.ones(len(groups))), by=(*old.by, None), groups=(*old.groups, groups)
+    )
+    return replace(sample, covariates=new)

@@ -1,0 +1,181 @@
+"""What a fit warns of. Each check gives its messages, and `CHECKS` gives their categories."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    EstimationWarning,
+    PerfectSeparationWarning,
+    ValueWarning,
+)
+
+from sbgam.fitting.estimate import Estimate, Settings
+from sbgam.inference.analysis import Analysis
+from sbgam.inference.separation import separating_term
+from sbgam.selection.dispersion import ALPHA_RANGE
+from sbgam.selection.search import MAX_RHO
+
+_INTEGRATION_LIMIT = 1e-5  # as a share of the predictor's unit
+# A curve may raise the variance of a linear coefficient this many times over before it is named.
+_INFLATION = 1000.0
+_TRIALS = 1.5  # the mean variance weight of a 0/1 response above which weights are in doubt
+
+
+class Trouble(NamedTuple):
+    message: str
+    category: type[Warning]
+
+
+class Case(NamedTuple):
+    fit: Estimate
+    analysis: Analysis
+    settings: Settings
+
+
+def _separation(case: Case) -> Iterator[str]:
+    problem, objective = case.fit.problem, case.fit.models.top.history.objective
+    separated = problem.separated
+    # Curves that separate the classes leave almost no deviance, which saves most fits the check.
+    suspect = not objective or -objective[-1] < 0.5 * problem.null_loss
+    if problem.binary and problem.terms and not separated and suspect:
+        separated = [label] if (label := separating_term(problem, case.analysis.fitted)) else []
+    if separated:
+        yield (
+            f"Perfect separation by {', '.join(separated)}: some rows are predicted exactly, so "
+            "the likelihood has no finite maximum. A weak penalty keeps the fit finite; the size "
+            "of that effect, its standard error and its p-value mean little."
+        )
+
+
+def _saturation(case: Case) -> Iterator[str]:
+    if case.fit.problem.nobs < 2 * case.fit.space.size and case.analysis.df_resid <= 1e-6:
+        yield (
+            "The fit leaves no residual degrees of freedom, so no variance can be estimated from "
+            "it. Use more rows, fewer terms or larger bandwidths."
+        )
+
+
+def _convergence(case: Case) -> Iterator[str]:
+    if case.fit.failure:
+        yield f"The fit did not converge: {case.fit.failure}."
+
+
+def _approximation(case: Case) -> Iterator[str]:
+    problem, top = case.fit.problem, case.fit.models.top
+    if top.at_edge and not case.fit.failure:
+        yield (
+            f"Some windows reach the edge of the {type(problem.model.link).__name__} link's "
+            "domain, so the smoothed quasilikelihood has no maximum inside it. This fit is by "
+            "local scoring, which evaluates the likelihood at the fitted means alone."
+        )
+    if top.integration_error > _INTEGRATION_LIMIT and not any(_separation(case)):
+        yield (
+            "The curves vary so much within their windows that the integrals are accurate only to "
+            f"about {top.integration_error * problem.unit:.0e} in the predictor."
+        )
+
+
+def _given_smoothing(case: Case) -> Iterator[str]:
+    problem = case.fit.problem
+    for j, term in enumerate(problem.terms):
+        yield from term.check(problem.calibration)
+        df = term.options.df
+        if df is not None and not term.levels and abs(case.analysis.edf[j] / df - 1) > 0.01:
+            yield (
+                f"{term.label} has {case.analysis.edf[j]:.3g} degrees of freedom, the nearest to "
+                f"the {df:g} asked for that its data allow."
+            )
+
+
+def _chosen_smoothing(case: Case) -> Iterator[str]:
+    problem = case.fit.problem
+    doubts = [t for c in case.fit.space.components for t in c.term.doubts(c.amounts, c.calibration)]
+    # A response without noise asks for the narrowest windows too, and is fitted well by them.
+    if doubts and case.fit.models.state.pearson > 1e-3 * problem.null_pearson:
+        yield from doubts
+
+
+def _correlation(case: Case) -> Iterator[str]:
+    declared = case.settings.covariance.kind in ("cluster", "HAC")
+    for term, inflation, _, tied in () if declared else case.fit.correlations:
+        options = case.fit.problem.terms[term].options
+        grouped = 'a term s(g, bs="re") for the group g that such rows belong to'
+        serial = f"errors=sbgam.AR1({options.name!r})"
+        remedy = f"add {grouped}" if tied else f"pass {serial} for a series, or add {grouped}"
+        yield (
+            f"The errors are correlated among rows with {'the same or ' * tied}nearby values of "
+            f"{options.name}. {options.label} was smoothed enough not to follow them, but standard "
+            f"errors may be too small by a factor of {inflation**0.5:.2g}. To allow for it, "
+            f"{remedy}. If the detail is real, set span= or df=."
+        )
+
+
+def _confounding(case: Case) -> Iterator[str]:
+    """A linear column that a curve can mimic, as a flag for one value of its covariate is."""
+    problem, count = case.fit.problem, case.fit.problem.block.param_count
+    if count < 2 or all(term.levels for term in problem.terms):
+        return
+    reduced, block = case.fit.models.reduced, problem.block
+    plain = np.linalg.pinv(reduced.information[:count, :count], hermitian=True).diagonal()
+    inflation = reduced.inverse.diagonal()[:count] / plain
+    named = set()
+    for k in np.flatnonzero((inflation > _INFLATION) & (block.intercept[:count] == 0)):
+        ties = np.abs(reduced.inverse[k]) / np.sqrt(reduced.inverse.diagonal())
+        own = zip(problem.terms, reduced.space.positions, strict=True)
+        label = max((ties[at].max(), term.label) for term, at in own if not term.levels)[1]
+        if (block.owners[k], label) not in named:
+            named.add((block.owners[k], label))
+            yield (
+                f"{block.owners[k]} can hardly be told apart from {label}: only the curve's "
+                "smoothness separates them, so neither means much alone. Predictions are sound. "
+                "If one value of the covariate is a code, such as for 'missing', replace it with "
+                "an ordinary value and keep the flag; otherwise remove one of the terms."
+            )
+
+
+def _weights(case: Case) -> Iterator[str]:
+    problem = case.fit.problem
+    weight = problem.totals.weight / problem.nobs
+    if problem.binary and problem.terms and problem.statement.scale == 1 and weight > _TRIALS:
+        yield (
+            f"The response is 0 or 1 and var_weights average {weight:.3g}, so each row counts as "
+            "that many trials, and the curves follow single rows closely. For survey weights, fit "
+            "with scale='X2' and cov_type='HC1'. For counts of identical rows, use freq_weights."
+        )
+
+
+def _limits(case: Case) -> Iterator[str]:
+    problem = case.fit.problem
+    if case.settings.estimate_alpha and np.isclose(
+        problem.model.family.alpha, ALPHA_RANGE[0], atol=0
+    ):
+        yield (
+            "The estimate of alpha is at its lower limit: the counts are no more dispersed than "
+            "Poisson counts. Use the Poisson family."
+        )
+    if problem.statement.rho is None and 1 - abs(problem.rho) < 2 * (1 - MAX_RHO):
+        yield (
+            f"The estimate of rho is at its limit, {problem.rho:.4f}: the errors wander like a "
+            "random walk, so the level and any trend are hardly determined. Model the differences."
+        )
+
+
+CHECKS: list[tuple[Callable[[Case], Iterator[str]], type[Warning]]] = [
+    (_separation, PerfectSeparationWarning),
+    (_saturation, EstimationWarning),
+    (_convergence, ConvergenceWarning),
+    (_approximation, EstimationWarning),
+    (_given_smoothing, ValueWarning),
+    (_chosen_smoothing, EstimationWarning),
+    (_correlation, EstimationWarning),
+    (_confounding, EstimationWarning),
+    (_weights, ValueWarning),
+    (_limits, EstimationWarning),
+]
+
+
+def troubles(fit: Estimate, analysis: Analysis, settings: Settings) -> list[Trouble]:
+    case = Case(fit, analysis, settings)
+    return [Trouble(message, category) for check, category in CHECKS for message in check(case)]

@@ -1,0 +1,88 @@
+"""The working model with its random terms integrated out, which leaves the fixed coefficients.
+
+With V the covariance that the random terms and the errors give the working response, the
+information is X′V⁻¹X. Covariances and tests then go as they do for independent rows.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from sbgam.solver.arrowhead import Arrowhead, Elimination
+from sbgam.solver.linearize import Linearization
+from sbgam.solver.matrices import Cholesky
+from sbgam.solver.space import Space
+
+
+@dataclass(frozen=True)
+class Reduced:
+    state: Linearization
+
+    @property
+    def space(self) -> Space:
+        return self.state.space
+
+    @property
+    def count(self) -> int:
+        return self.space.design.fixed_count
+
+    @cached_property
+    def _matrix(self) -> Arrowhead:
+        return self.state.matrix()
+
+    @cached_property
+    def levels(self) -> Elimination:
+        """The equations of the random coefficients, given the fixed."""
+        return Elimination(self._matrix.without_first(self.count))
+
+    @cached_property
+    def _border(self) -> np.ndarray:
+        gram, count = self.state.weights.gram, self.count
+        return np.vstack([gram.core[count:, :count], gram.border[:, :count]])
+
+    @cached_property
+    def loading(self) -> np.ndarray:
+        """How the random coefficients move with the fixed."""
+        return -self.levels.solve(self._border) if len(self._border) else self._border
+
+    def reduce(self, right: np.ndarray) -> np.ndarray:
+        """Sums against all the columns, as sums against the fixed ones less their random fit."""
+        return right[: self.count] + self.loading.T @ right[self.count :]
+
+    @cached_property
+    def information(self) -> np.ndarray:
+        own = self.state.weights.gram.core[: self.count, : self.count]
+        return own + self._border.T @ self.loading if len(self._border) else own
+
+    @property
+    def precision(self) -> np.ndarray:
+        return self.space.precision[: self.count]
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        """Of the matrix of (17)."""
+        own = self._matrix.core[: self.count, : self.count]
+        return Cholesky(own + self._border.T @ self.loading if len(self._border) else own).inverse()
+
+    @cached_property
+    def level_variances(self) -> np.ndarray:
+        """The diagonal of the whole inverse, for the random coefficients."""
+        through_fixed = np.einsum("ij,ij->i", self.loading @ self.inverse, self.loading)
+        return self.levels.inverse_diagonal + through_fixed
+
+    def conditional(self) -> sparse.csr_array:
+        """The inverse of the random coefficients' matrix, wherever that matrix is not zero."""
+        levels, matrix = self.levels, self.levels.matrix
+        blocks, (count, size, _) = levels.block_inverses, matrix.blocks.shape
+        core = sparse.csr_array(levels.core_inverse * (matrix.core != 0))
+        if not count:
+            return core
+        shape = count, size, len(matrix.core)
+        blocks = blocks - levels.border_inverse.reshape(shape) @ levels.loading.reshape(
+            shape
+        ).swapaxes(1, 2)
+        last = sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1)))
+        border = sparse.csr_array(levels.border_inverse * (matrix.border != 0))
+        return sparse.csr_array(sparse.bmat([[core, border.T], [border, last]]))

@@ -1,0 +1,181 @@
+"""From the solver's coefficients to the reported ones, in which every fixed term is centred."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from sbgam.families.quasilikelihood import Quasilikelihood
+from sbgam.inference.layout import Layout, RandomPart
+from sbgam.inference.reduction import Reduced
+from sbgam.passes.chunk import Chunk, Predictor
+from sbgam.passes.design import DesignMatrix, Gram
+from sbgam.solver.linearize import Linearization, working_rows
+from sbgam.solver.space import Space
+
+
+def layout_of(space: Space) -> Layout:
+    readouts = tuple(component.readout for component in space.components)
+    return Layout(space.problem.block.param_count, readouts, space.problem.statement.levels)
+
+
+def _weighted(space: Space) -> list[int]:
+    """The terms that are centred with the fit's own weights, as in the paper's norming (10).
+
+    The levels of a `by` factor are instead centred alike, over all the rows, so that the factor's
+    coefficients are mean differences. Only the paper's exact estimator leaves them apart.
+    """
+    exact = not space.problem.statement.stabilize
+    return [
+        j
+        for j, term in enumerate(space.problem.terms)
+        if not term.levels and (not term.everywhere or (exact and term.options.bw is not None))
+    ]
+
+
+@dataclass(frozen=True)
+class Reporter:
+    space: Space
+    means: np.ndarray  # (term, fixed coefficient): each term's mean, which centring takes out
+
+    @classmethod
+    def of(
+        cls, space: Space, state: Linearization, windows: Mapping[int, np.ndarray] | None = None
+    ) -> "Reporter":
+        """`windows` are observed weights to use for the terms that have them."""
+        means, weighted = (
+            np.zeros((len(space.components), space.design.fixed_count)),
+            _weighted(space),
+        )
+        for j, component in enumerate(space.components):
+            weights = state.weights.by_bin[j]
+            if j in weighted:
+                if component.smoother is not None:
+                    weights = (windows or {}).get(j, component.smoother.weights * weights)
+                means[j, space.positions[j][0]] = component.weighted_mean(weights)
+            elif not component.term.levels:
+                means[j, space.positions[j][0]] = component.mean_everywhere()
+        return cls(space, means)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return layout_of(self.space)
+
+    @cached_property
+    def _levels(self) -> np.ndarray:
+        """The constants c_j of (10). One term's constant may be another's straight line."""
+        constants = self.space.problem.block.constants
+        coupling = np.eye(len(constants)) - self.means[:, : constants.shape[1]] @ constants.T
+        return np.linalg.solve(coupling, self.means)
+
+    def fixed(self, values: np.ndarray) -> np.ndarray:
+        """The fixed part of the layout. A matrix is converted a column at a time."""
+        space, block = self.space, self.space.problem.block
+        levels, values = self._levels @ values, values.copy()
+        values[space.linear] += block.constants.T @ levels
+        pieces = [block.to_params @ values[: block.param_count]]
+        for j, component in enumerate(space.components):
+            if not component.term.levels:
+                own = values[block.own_constant(j)].sum(axis=0) / np.sqrt(component.term.square)
+                constant = np.asarray(own - levels[j])[None]
+                pieces.append(
+                    component.reporter @ np.concatenate([constant, values[space.positions[j][0]]])
+                )
+        return np.concatenate(pieces)
+
+    def vector(self, vector: np.ndarray) -> np.ndarray:
+        random = [
+            (vector[own] @ component.reporter[:, 1:].T).ravel()
+            for component, own in zip(self.space.components, self.space.positions, strict=True)
+            if component.term.levels
+        ]
+        return np.concatenate([self.fixed(vector[: self.space.design.fixed_count]), *random])
+
+    def covariance(self, own: np.ndarray) -> np.ndarray:
+        covariance = self.fixed(self.fixed(own).T)
+        return (covariance + covariance.T) / 2
+
+    def drifting(self, reduced: Reduced, fit: Linearization) -> "Reporter":
+        """For errors: a weighted mean also responds to the predictor, through its weights."""
+        problem, weighted = self.space.problem, _weighted(self.space)
+        if problem.model.quadratic or not weighted:
+            return self
+        own = Reporter.of(fit.space, fit)
+        curves = {j: own.by_bin(j, fit.vector) for j in weighted}
+        arguments = self.space.design, fit.space.predictor(fit.vector), curves, problem.unit
+        sums, means = problem.rows.total(_drift, problem.model, *arguments), self.means.copy()
+        totals = np.array([fit.weights.by_bin[j].sum() for j in weighted])
+        means[weighted] += (reduced.reduce(sums) / totals).T
+        return replace(self, means=means)
+
+    def by_bin(self, j: int, vector: np.ndarray) -> np.ndarray:
+        """A fixed term's centred mean over the windows of each of its bins."""
+        component, own = self.space.components[j], vector[self.space.positions[j][0]]
+        term, count = component.term, component.term.line_count
+        values = component.table @ own[count:] - self.means[j] @ vector[: self.means.shape[1]]
+        return values + sum(
+            a * b for a, b in zip(own[:count], term.lines(term.points), strict=False)
+        )
+
+    def random_part(self, reduced: Reduced, scale: float) -> RandomPart | None:
+        space, problem, layout = self.space, self.space.problem, self.layout
+        if layout.size == layout.fixed_count:
+            return None
+        # The reported coefficients have more columns than the solver's, but give no more fits.
+        tables = [
+            c.table
+            if c.term.levels
+            else sparse.csr_array(c.readout.matrix(c.term.points, 0, False)).toarray()
+            for c in space.components
+        ]
+        reported, block = replace(space.design, tables=tables), problem.block
+        border = cross_products(reduced.state, reported).border
+        assert border is not None
+        params = np.linalg.solve(block.to_params.T, border[:, : block.param_count].T).T
+        loading = -reduced.levels.solve(np.hstack([params, border[:, block.size :]]))
+
+        maps, order, priors = [], [], []
+        for component, own in zip(space.components, space.positions, strict=True):
+            matrix = component.reporter[:, 1:]
+            priors.append(np.empty((0, 0)))
+            if component.term.levels:
+                maps.append(sparse.kron(sparse.identity(len(own)), matrix))
+                order.append(own.ravel() - reduced.count)
+                priors[-1] = scale * (matrix / component.precision) @ matrix.T
+        to_layout = sparse.csr_array(sparse.block_diag(maps))[:, np.argsort(np.concatenate(order))]
+        conditional = sparse.csr_array(scale * to_layout @ reduced.conditional() @ to_layout.T)
+        return RandomPart(to_layout @ loading, conditional, priors)
+
+
+def _drift(
+    chunk: Chunk,
+    model: Quasilikelihood,
+    design: DesignMatrix,
+    at: Predictor,
+    curves: Mapping[int, np.ndarray],
+    unit: float,
+) -> np.ndarray:
+    u, sums = at.at(chunk), []
+    step = 1e-6 * (unit + np.abs(u))
+    slope = (model.information(u + step) - model.information(u - step)) / (2 * step)
+    slope = np.nan_to_num(chunk.weight * slope)
+    for j, values in curves.items():
+        located = chunk.within(j)
+        curve = np.append(values, 0).take(located.codes)
+        sums.append(design.project(chunk, located.times(located.times(curve * slope))))
+    return np.column_stack(sums)
+
+
+def _cross(
+    chunk: Chunk, model: Quasilikelihood, at: Predictor, rho: float, *designs: DesignMatrix
+) -> Gram:
+    return designs[0].gram(chunk, working_rows(chunk, model, at.at(chunk), rho).weights, designs[1])
+
+
+def cross_products(state: Linearization, other: DesignMatrix) -> Gram:
+    """X′W times the fixed columns of another design."""
+    space, problem = state.space, state.space.problem
+    at = space.predictor(state.vector)
+    return problem.rows.total(_cross, problem.model, at, problem.rho, space.design, other)

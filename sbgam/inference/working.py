@@ -1,0 +1,79 @@
+"""The working models that inference uses: at the fit, at its pilot, and with priors for tests."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, wraps
+from typing import Any, TypeVar
+
+import numpy as np
+
+from sbgam.inference.reduction import Reduced
+from sbgam.inference.reporting import Reporter
+from sbgam.passes.numerics import numerics
+from sbgam.solver.integrals import integrate
+from sbgam.solver.linearize import Linearization, Weights, in_other_space, linearize
+from sbgam.solver.newton import Maximum
+from sbgam.solver.space import Space
+
+T = TypeVar("T")
+
+
+def lazy(method: Callable[[Any], T]) -> "cached_property[T]":
+    """A property that is computed once, in the setting for the solver's arithmetic."""
+
+    @wraps(method)
+    def compute(self: Any) -> T:
+        with numerics():
+            return method(self)
+
+    return cached_property(compute)
+
+
+@dataclass(frozen=True)
+class WorkingModels:
+    space: Space
+    top: Maximum
+
+    @lazy
+    def state(self) -> Linearization:
+        return linearize(self.space, self.top.vector)
+
+    @lazy
+    def reduced(self) -> Reduced:
+        return Reduced(self.state)
+
+    @lazy
+    def observed(self) -> Reduced:
+        """With the observed information, which is the bread of a GLM's sandwich in statsmodels."""
+        gram = integrate(self.space, self.top.vector, 1e-10, self.space.design).gram
+        assert gram is not None
+        return Reduced(replace(self.state, weights=Weights(gram, [])))
+
+    @lazy
+    def reporter(self) -> Reporter:
+        return Reporter.of(self.space, self.state, self.top.windows)
+
+    @lazy
+    def pilot(self) -> Reduced:
+        """A fit with less bias. It is one Newton step from the fit, so its variance is known."""
+        space = self.space.at([component.pilot() for component in self.space.components])
+        return Reduced(in_other_space(self.state, space))
+
+    @lazy
+    def pilot_vector(self) -> np.ndarray:
+        return self.pilot.state.solve()
+
+    @lazy
+    def priors(self) -> Linearization:
+        """Every term as the prior that selection works with."""
+        if not self.space.smoothers:
+            return self.state
+        components = [c.term.prior(c.amounts, c.calibration, c) for c in self.space.components]
+        return in_other_space(self.state, self.space.at(components))
+
+    @lazy
+    def prior_pilot(self) -> Reduced:
+        if not self.space.smoothers:
+            return self.pilot
+        space = self.priors.space
+        return Reduced(in_other_space(self.priors, space.at([c.pilot() for c in space.components])))

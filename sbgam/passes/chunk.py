@@ -1,0 +1,188 @@
+"""Rows ready for a pass, with each covariate replaced by the code of its bin."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sbgam.columns.arrays import Sample
+from sbgam.passes.serial import Lags
+from sbgam.terms.kinds import multiplier
+from sbgam.terms.protocol import Term
+
+
+def slices(sizes: Sequence[int], start: int = 0) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=start))]
+
+
+def row_weights(sample: Sample) -> np.ndarray | None:
+    var, freq = sample.var_weights, sample.freq_weights
+    if var is None or freq is None:
+        return freq if var is None else var
+    return var * freq
+
+
+@dataclass(frozen=True)
+class Slots:
+    """The terms in groups that no row belongs to twice.
+
+    The curves of the levels of one `by` factor share a slot, with their bins numbered in turn, so a
+    pass takes no longer for many levels than for one. Any other term has a slot to itself.
+    """
+
+    terms: tuple[Term, ...]
+    joined: tuple[int, ...] = ()  # the random terms whose levels change within a series
+
+    @cached_property
+    def members(self) -> list[list[int]]:
+        members: list[list[int]] = []
+        for j, term in enumerate(self.terms):
+            others = [self.terms[k] for k in members[-1]] if members else []
+            if others and all(_exclusive(term, other) for other in others):
+                members[-1].append(j)
+            else:
+                members.append([j])
+        return members
+
+    @cached_property
+    def places(self) -> list[tuple[int, slice]]:
+        """For each term, its slot and its bins there."""
+        return [
+            (slot, bins)
+            for slot, members in enumerate(self.members)
+            for bins in slices([len(self.terms[j].mass) for j in members])
+        ]
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        return [self.places[members[-1]][1].stop for members in self.members]
+
+    def join(self, by_term: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [np.concatenate([by_term[j] for j in members]) for members in self.members]
+
+    def split(self, by_slot: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [by_slot[slot][bins] for slot, bins in self.places]
+
+
+def _exclusive(term: Term, other: Term) -> bool:
+    a, b = term.options, other.options
+    fixed = not term.levels and not other.levels
+    return fixed and a.by == b.by and None not in (a.level, b.level) and a.level != b.level
+
+
+class Located(NamedTuple):
+    """Where each row stands in one slot."""
+
+    codes: np.ndarray
+    factor: np.ndarray | None  # its multiplier, which is zero if no term applies; None for ones
+    remainder: np.ndarray | None  # x less its bin's value, as a share of the range
+
+    def times(self, values: np.ndarray) -> np.ndarray:
+        return values if self.factor is None else (values.T * self.factor).T
+
+
+def _locate(sample: Sample, slots: Slots, members: list[int]) -> Located:
+    covariates, count = sample.covariates, len(sample)
+    codes, factor, remainders = np.zeros(count, dtype=np.intp), np.zeros(count), None
+    for j in members:
+        term, x = slots.terms[j], covariates.x[j]
+        by = multiplier(term.options, x, covariates.by[j])
+        rows = slice(None) if by is None else np.flatnonzero(by)
+        own = term.codes(x[rows])
+        remainder = term.remainders(x[rows], own)
+        if by is None:
+            return Located(own, None, remainder)
+        codes[rows], factor[rows] = own + slots.places[j][1].start, by[rows]
+        if remainder is not None:
+            remainders = np.zeros(count, dtype=np.float32) if remainders is None else remainders
+            remainders[rows] = remainder
+    return Located(codes, None if (factor == 1).all() else factor, remainders)
+
+
+@dataclass(frozen=True)
+class Chunk:
+    sample: Sample = field(repr=False)
+    weight: np.ndarray  # frequency times variance weight
+    linear: np.ndarray  # the linear block, with columns of size one
+    slots: Slots = field(repr=False)
+    located: list[Located]
+    lags: Lags | None = None  # with serial errors, each row's predecessor
+
+    @classmethod
+    def of(cls, sample: Sample, slots: Slots, linear: np.ndarray, lags: Lags | None) -> "Chunk":
+        weight = row_weights(sample)
+        located = [_locate(sample, slots, members) for members in slots.members]
+        return cls(
+            sample, np.ones(len(sample)) if weight is None else weight, linear, slots, located, lags
+        )
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Chunk":
+        def part(values: Any) -> Any:
+            return None if values is None else values[rows]
+
+        located = [Located(*map(part, each)) for each in self.located]
+        parts = {"sample": self.sample[rows], "weight": self.weight[rows], "located": located}
+        return replace(self, linear=self.linear[rows], lags=None, **parts)  # type: ignore[arg-type]
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.sample.y
+
+    def base(self, beta: np.ndarray) -> np.ndarray:
+        """The linear block's share of the predictor, with the offset."""
+        offset, linear = self.sample.covariates.offset, self.linear @ beta
+        return linear if offset is None else linear + offset
+
+    def by_bin(self, values: np.ndarray, power: int = 1) -> list[np.ndarray]:
+        """For each term, the sums by bin of `values` times a power of the multiplier."""
+        sums = []
+        for (codes, factor, _), size in zip(self.located, self.slots.sizes, strict=True):
+            scaled = (
+                values if factor is None else values * (factor**power if power else factor != 0)
+            )
+            sums.append(np.bincount(codes, scaled, size))
+        return self.slots.split(sums)
+
+    def within(self, j: int) -> Located:
+        """Where each row stands in term j alone. A row outside it has the code after its last."""
+        slot, bins = self.slots.places[j]
+        codes, factor, remainder = found = self.located[slot]
+        if len(self.slots.members[slot]) == 1:
+            return found
+        inside = (codes >= bins.start) & (codes < bins.stop)
+        return Located(np.where(inside, codes, bins.stop) - bins.start, factor, remainder)
+
+    def levels(self, j: int) -> np.ndarray:
+        """Each row's level in a random term."""
+        groups = self.sample.covariates.groups[j]
+        assert groups is not None
+        return groups
+
+
+class Predictor(NamedTuple):
+    """An additive predictor in the form that a pass reads fastest."""
+
+    beta: np.ndarray
+    values: list[np.ndarray | None]  # for each slot of fixed terms, their value in each bin
+    rises: list[np.ndarray | None]  # over the range, which carry a row from its bin to its own x
+    effects: dict[int, tuple[np.ndarray, np.ndarray]]  # a random term's table, and its coefficients
+
+    def at(self, chunk: Chunk) -> np.ndarray:
+        u = chunk.base(self.beta)
+        for located, values, rises in zip(chunk.located, self.values, self.rises, strict=True):
+            if values is not None:
+                value = values.take(located.codes)
+                if rises is not None and located.remainder is not None:
+                    value += rises.take(located.codes) * located.remainder
+                u += located.times(value)
+        for j, (table, coefficients) in self.effects.items():
+            located = chunk.within(j)
+            rows = table.take(located.codes, axis=0), coefficients.take(chunk.levels(j), axis=0)
+            u += located.times(np.einsum("ik,ik->i", *rows))
+        return u

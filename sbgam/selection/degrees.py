@@ -1,0 +1,73 @@
+"""Smoothing that is held to a number of degrees of freedom, as by `df=` and `k=`."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sbgam.selection.descent import Bounds, minimize
+from sbgam.selection.restricted import Evaluation, Restricted
+from sbgam.terms.protocol import Term
+
+TOLERANCE = 1e-4  # of the degrees of freedom, as a share of their target
+_MAX_ROUNDS, _MAX_STEPS = 4, 40
+
+
+class Degrees(NamedTuple):
+    edf: float
+    exact: bool  # otherwise it is only a limit
+
+    def binds(self, edf: float) -> bool:
+        return self.exact or edf > self.edf
+
+
+def stated_degrees(terms: Sequence[Term]) -> dict[int, Degrees]:
+    """By position, what the formula says. For factor curves it speaks of one level's curve."""
+    found = {}
+    for j, term in enumerate(terms):
+        df = term.options.df or term.options.max_df
+        if df is not None:
+            edf = (df + 1) * term.levels if term.levels else df
+            found[j] = Degrees(edf, term.options.df is not None)
+    return found
+
+
+def constrained(
+    criterion: Restricted,
+    start: np.ndarray,
+    bounds: Bounds,
+    degrees: Mapping[int, Degrees],
+    tolerance: float = 0.02,
+) -> Evaluation:
+    """The minimum, once each term in `degrees` has had its own amounts scaled to obey them."""
+    point, binding = minimize(criterion, start, bounds, tolerance), dict[int, float]()
+    for _ in range(_MAX_ROUNDS):
+        binding |= {j: each.edf for j, each in degrees.items() if each.binds(point.edf(j))}
+        if all(abs(point.edf(j) / edf - 1) < TOLERANCE for j, edf in binding.items()):
+            break
+        point, held = _match(point, bounds, binding)
+        point = minimize(criterion, point.amounts, bounds.holding(held, point.amounts), tolerance)
+    return point
+
+
+def _match(
+    point: Evaluation, bounds: Bounds, targets: Mapping[int, float]
+) -> tuple[Evaluation, np.ndarray]:
+    """Newton's method on the log degrees of freedom. It also says which amounts it moved."""
+    criterion = point.criterion
+    directions = np.zeros((len(point.amounts), len(targets)))
+    for k, j in enumerate(targets):
+        part = criterion.parts[j]
+        directions[part, k] = (bounds.low < bounds.high)[part] / bounds.power[part]
+        if criterion.space.problem.terms[j].levels:  # its variances are not a matter of smoothness
+            directions[part, k] *= bounds.power[part] > 1
+    for _ in range(_MAX_STEPS):
+        edf = np.maximum([point.edf(j) for j in targets], 1e-12)
+        misses = np.log(edf / list(targets.values()))
+        rates = point.shares * (1 - point.shares) @ point.rates @ directions / edf
+        steps = np.clip(misses / np.maximum(rates, 1e-12), -3, 3)
+        amounts = np.clip(point.amounts * np.exp(directions @ steps), bounds.low, bounds.high)
+        if np.abs(misses).max() < TOLERANCE / 100 or (amounts == point.amounts).all():
+            break
+        point = criterion.at(amounts)
+    return point, directions.sum(axis=1) > 0

@@ -1,0 +1,78 @@
+"""Newton's method for the restricted likelihood, within bounds on the amounts."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sbgam.selection.restricted import Evaluation, Restricted
+from sbgam.terms.protocol import Amount
+
+# Steps are measured in the log of the penalty that an amount controls.
+_LONGEST_STEP = 3.0
+_VANISHED = 0.03  # the degrees of freedom below which what still shrinks is taken to be gone
+_MAX_STEPS, _MAX_HALVINGS = 60, 8
+
+
+class Bounds(NamedTuple):
+    low: np.ndarray
+    high: np.ndarray
+    power: np.ndarray
+
+    @classmethod
+    def of(cls, amounts: Sequence[Amount]) -> "Bounds":
+        return cls(*np.array([each[1:4] for each in amounts], dtype=float).reshape(-1, 3).T)
+
+    def holding(self, which: np.ndarray | slice, amounts: np.ndarray) -> "Bounds":
+        """These bounds, with some amounts held where they are."""
+        low, high = self.low.copy(), self.high.copy()
+        low[which] = high[which] = amounts[which]
+        return Bounds(low, high, self.power)
+
+
+def minimize(
+    criterion: Restricted, start: np.ndarray, bounds: Bounds, tolerance: float = 0.02
+) -> Evaluation:
+    """The nearest minimum. A step below `tolerance` is the last, and leaves about its square."""
+    point = criterion.at(np.clip(start, bounds.low, bounds.high))
+    if (bounds.low == bounds.high).all():
+        return point
+    for _ in range(_MAX_STEPS):
+        step, vanishing = _newton_step(point, bounds)
+        slack = 1e-12 * (abs(point.value) + criterion.squares / point.dispersion)
+        for halving in range(_MAX_HALVINGS):
+            amounts = point.amounts * np.exp(step / bounds.power / 2**halving)
+            if not halving:
+                amounts[vanishing] = np.inf
+            trial = criterion.at(np.clip(amounts, bounds.low, bounds.high))
+            if np.abs(step).max() < tolerance and not vanishing.any():
+                return trial
+            if trial.value <= point.value + slack:
+                break
+        else:
+            break
+        point = trial
+    return point
+
+
+def _newton_step(point: Evaluation, bounds: Bounds) -> tuple[np.ndarray, np.ndarray]:
+    """The step, and which amounts should go straight to their upper bound."""
+    gradient, hessian = point.derivatives()
+    gradient, hessian = gradient / bounds.power, hessian / np.outer(bounds.power, bounds.power)
+    # The degrees of freedom that each amount controls set the size of its derivatives.
+    sizes = np.abs(point.shares @ point.rates) / bounds.power
+    movable = np.where(gradient < 0, point.amounts < bounds.high, point.amounts > bounds.low)
+    vanishing = movable & (sizes < _VANISHED) & (gradient < -0.1 * sizes)
+    free = movable & ~vanishing & (sizes > 1e-11)
+    step = np.zeros(len(gradient))
+    if free.any():
+        # A variance that is falling is nearly quadratic in itself, but not in its logarithm.
+        gradient, scale = gradient[free], np.sqrt(sizes[free])
+        hessian = hessian[np.ix_(free, free)] + np.diag(np.minimum(gradient, 0))
+        values, vectors = np.linalg.eigh(hessian / np.outer(scale, scale))
+        values = np.maximum(np.abs(values), 1e-3)
+        move = -vectors @ (gradient / scale @ vectors / values) / scale
+        move = np.where(move > 0, -np.log1p(-np.minimum(move, -np.expm1(-_LONGEST_STEP))), move)
+        move = np.maximum(move, -_LONGEST_STEP)
+        step[free] = move if move @ gradient < 0 else -np.clip(gradient / scale**2, -1, 1)
+    return step, vanishing

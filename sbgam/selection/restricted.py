@@ -1,0 +1,187 @@
+"""The restricted likelihood of the working model, which chooses every amount of smoothing.
+
+Each term is a set of independent random coefficients, whose precisions P depend on its amounts.
+With H = X′WX + P, twice the negative log restricted likelihood is, but for a constant,
+
+    Q/φ + ν·log φ + log|H| − log|P|₊ + log|R|.
+
+Q is the least penalised sum of squares, ν the number of observations less that of the coefficients
+without a prior, and R the correlation matrix of the errors. Its derivatives are exact in log P.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import combinations
+
+import numpy as np
+
+from sbgam.passes.chunk import slices
+from sbgam.solver.arrowhead import Elimination
+from sbgam.solver.linearize import Linearization
+from sbgam.solver.problem import Problem
+
+_STEP = 1e-3  # in a log amount, for the differences that give the derivatives of log P
+_ROUNDING = 1e-11  # of a sum of squares, below which Q is rounding error
+
+
+def dispersion_range(problem: Problem) -> tuple[float, float]:
+    """The least and the greatest φ to choose the smoothing with.
+
+    It is estimated even for counts, so that overdispersion widens the windows. But single trials
+    say nothing about it, and a random term is there to take the overdispersion.
+    """
+    scale = problem.statement.scale
+    if problem.binary:
+        return (problem.totals.weight / problem.nobs if scale is None else scale,) * 2
+    if scale is not None and any(problem.statement.levels):
+        return scale, scale
+    return (scale or 0.0) * problem.model.known_scale, np.inf
+
+
+@cache
+def _stencil(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Steps from a point, and the weights that give first and second derivatives from them."""
+    eye, pairs = np.eye(count), list(combinations(range(count), 2))
+    steps = np.vstack([np.zeros(count), eye, -eye, *(eye[a] + eye[b] for a, b in pairs)])
+    first, second = np.zeros((count, len(steps))), np.zeros((count, count, len(steps)))
+    for a in range(count):
+        first[a, [1 + a, 1 + count + a]] = 0.5, -0.5
+        second[a, a, [0, 1 + a, 1 + count + a]] = -2, 1, 1
+    for k, (a, b) in enumerate(pairs, 1 + 2 * count):
+        second[a, b, [0, 1 + a, 1 + b, k]] = second[b, a, [0, 1 + a, 1 + b, k]] = 1, -1, -1, 1
+    return np.exp(_STEP * steps), first / _STEP, second / _STEP**2
+
+
+class Restricted:
+    """The criterion as a function of all the terms' amounts, in one vector."""
+
+    def __init__(self, state: Linearization) -> None:
+        space, gram = state.space, state.weights.gram
+        self.space, self.gram, problem = space, gram, space.problem
+        self.parts = slices([len(amounts) for amounts in space.amounts])
+        self.base = state.unpenalized(space)
+        own = state.vector - self.base
+        self.right = state.score + gram @ own
+        self.squares = state.pearson + own @ (state.score + self.right)
+        self.least_squares = _ROUNDING * self.squares + 1e-24 * problem.null_pearson + 1e-300
+        self.df = max(problem.nobs - np.count_nonzero(space.precision == 0), 1.0)
+        self.dispersion_range = dispersion_range(problem)
+        lags = problem.statement.lags
+        self.constant = 0.0 if lags is None else lags.log_determinant(problem.rho)
+
+    def at(self, amounts: np.ndarray) -> "Evaluation":
+        return Evaluation(self, amounts)
+
+    def split(self, amounts: np.ndarray) -> list[np.ndarray]:
+        return [amounts[part] for part in self.parts]
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The criterion at one point, with what else is known there."""
+
+    criterion: Restricted
+    amounts: np.ndarray
+
+    @cached_property
+    def _logs(self) -> list[np.ndarray]:
+        """By term, log P at the points of its stencil."""
+        pairs = zip(
+            self.criterion.space.components, self.criterion.split(self.amounts), strict=True
+        )
+        return [each.log_precision(own * _stencil(len(own))[0]) for each, own in pairs]
+
+    @cached_property
+    def precision(self) -> np.ndarray:
+        space = self.criterion.space
+        precision = np.zeros(space.size)
+        for positions, logs in zip(space.positions, self._logs, strict=True):
+            precision[positions] = np.exp(logs[0])
+        return precision
+
+    @cached_property
+    def elimination(self) -> Elimination:
+        space = self.criterion.space
+        diagonal = self.precision + space.from_lines(space.problem.ridge)
+        return Elimination(self.criterion.gram.plus_diagonal(diagonal))
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        """The posterior means, less `criterion.base`."""
+        return self.elimination.solve(self.criterion.right)
+
+    @property
+    def vector(self) -> np.ndarray:
+        return self.coefficients + self.criterion.base
+
+    @cached_property
+    def squares(self) -> float:
+        criterion = self.criterion
+        return max(criterion.squares - criterion.right @ self.coefficients, criterion.least_squares)
+
+    @cached_property
+    def dispersion(self) -> float:
+        low, high = self.criterion.dispersion_range
+        return min(max(self.squares / self.criterion.df, low), high)
+
+    @property
+    def estimates_dispersion(self) -> bool:
+        return self.dispersion not in self.criterion.dispersion_range
+
+    @cached_property
+    def value(self) -> float:
+        criterion, precision = self.criterion, self.precision
+        fit = self.squares / self.dispersion + criterion.df * np.log(self.dispersion)
+        volume = self.elimination.log_determinant - np.log(precision[precision > 0]).sum()
+        return float(fit + volume + criterion.constant)
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """How much of each coefficient the data decide: its share of the degrees of freedom."""
+        return 1 - self.precision * self.elimination.inverse_diagonal
+
+    def edf(self, j: int) -> float:
+        space = self.criterion.space
+        return self.shares[space.positions[j]].sum() + len(space.problem.block.own_constant(j))
+
+    @cached_property
+    def rates(self) -> np.ndarray:
+        """The derivative of each coefficient's log P in each log amount."""
+        space = self.criterion.space
+        rates = np.zeros((space.size, len(self.amounts)))
+        for positions, part, logs in self._by_term():
+            rates[positions, part] = (_stencil(part.stop - part.start)[1] @ logs).T
+        return rates
+
+    def _by_term(self) -> Sequence[tuple[np.ndarray, slice, np.ndarray]]:
+        finite = [np.where(logs > -np.inf, logs, 0.0) for logs in self._logs]
+        return list(zip(self.criterion.space.positions, self.criterion.parts, finite, strict=True))
+
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the Hessian in the log amounts."""
+        rates, elimination, dispersion = self.rates, self.elimination, self.dispersion
+        pull = self.precision * self.coefficients
+        penalties = pull * self.coefficients / dispersion
+        slopes = penalties - self.shares
+        pulls = rates * pull[:, None]
+        hessian = (rates.T * (slopes + 1)) @ rates - 2 / dispersion * pulls.T @ elimination.solve(
+            pulls
+        )
+        hessian -= elimination.inverse_squares(rates * self.precision[:, None])
+        if self.estimates_dispersion:
+            hessian -= np.outer(penalties @ rates, penalties @ rates) / self.criterion.df
+        for positions, part, logs in self._by_term():
+            bends = _stencil(part.stop - part.start)[2] @ logs
+            hessian[part, part] += bends @ slopes[positions].sum(axis=0)
+        return slopes @ rates, hessian
+
+    def information(self) -> np.ndarray:
+        """The expected information in the log amounts and, last, in log φ."""
+        rates, count = self.rates, len(self.amounts)
+        matrix = np.empty((count + 1, count + 1))
+        matrix[:-1, :-1] = (rates.T * (2 * self.shares - 1)) @ rates
+        matrix[:-1, :-1] += self.elimination.inverse_squares(rates * self.precision[:, None])
+        matrix[-1, :-1] = matrix[:-1, -1] = -self.shares @ rates
+        matrix[-1, -1] = self.criterion.df
+        return matrix / 2

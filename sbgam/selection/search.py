@@ -1,0 +1,221 @@
+"""All the amounts of smoothing, and ρ, chosen together.
+
+Each round takes the working model at the current fit, minimises its restricted likelihood, and
+moves to the fit that this gives. A term whose span has fallen is given more waves. Once the rounds
+settle, the residuals are scanned for detail that belongs to another minimum.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from sbgam.families.quasilikelihood import Quasilikelihood
+from sbgam.passes.chunk import Chunk, Predictor
+from sbgam.selection.degrees import Degrees, constrained
+from sbgam.selection.descent import Bounds, minimize
+from sbgam.selection.restricted import Evaluation, Restricted, dispersion_range
+from sbgam.solver.glm import pearson_sum
+from sbgam.solver.linearize import Linearization, linearize
+from sbgam.solver.problem import Problem
+from sbgam.solver.space import Space
+
+MAX_RHO = 0.9999
+_MAX_ROUNDS, _MAX_HALVINGS = 40, 12
+# Rounds stop when the fit moves by this share of its own standard error.
+_SETTLED = 0.05
+_SAME_WEIGHTS = 0.01  # the root mean square move of the predictor over which weights are kept
+_FINER = 0.7  # a scan's span is tried if it is below this share of the chosen one
+_CLEARLY_BETTER = 2.0  # and is kept if it lowers the criterion by this much
+
+
+class Selection(NamedTuple):
+    """The priors at the chosen amounts, a fit that is near theirs, and the amounts to report."""
+
+    space: Space
+    vector: np.ndarray
+    amounts: list[np.ndarray]
+    edf: list[float]
+
+
+def _scores(chunk: Chunk, model: Quasilikelihood, at: Predictor) -> tuple:
+    """Each term's scores by bin, Pearson's statistic, and each term's total information."""
+    u = at.at(chunk)
+    score, information = model.score(u, chunk.y), model.information(u)
+    totals = [sums.sum() for sums in chunk.by_bin(chunk.weight * information, 2)]
+    pearson = pearson_sum(chunk.weight, score, information)
+    return chunk.by_bin(chunk.weight * score), pearson, np.array(totals)
+
+
+class _Search:
+    def __init__(
+        self, problem: Problem, degrees: Mapping[int, Degrees], report: Callable[[str], None]
+    ) -> None:
+        self.problem, self.degrees, self.report = problem, degrees, report
+        self.limits = [each for term in problem.terms for each in term.amounts(problem.calibration)]
+        self.bounds = Bounds.of(self.limits)
+        self.counts = np.cumsum([len(term.amounts(problem.calibration)) for term in problem.terms])
+        self.rounds = 0
+
+    def priors(self, amounts: np.ndarray, earlier: Space | None = None) -> Space:
+        problem = self.problem if earlier is None else earlier.problem
+        components = [
+            term.prior(own, problem.calibration, earlier.components[j] if earlier else None)
+            for j, (term, own) in enumerate(
+                zip(problem.terms, np.split(amounts, self.counts), strict=False)
+            )
+        ]
+        return Space(problem, tuple(components)) if earlier is None else earlier.at(components)
+
+    def finer(self, amounts: np.ndarray, at: Predictor) -> np.ndarray:
+        """`amounts`, lowered where the residuals about a fit show more detail."""
+        problem, amounts = self.problem, amounts.copy()
+        scores, pearson, information = problem.rows.total(_scores, problem.model, at)
+        dispersion = np.clip(pearson / problem.nobs, *dispersion_range(problem))
+        if pearson < 1e-20 * problem.null_pearson:  # the residuals are rounding error
+            return amounts
+        for j, own in enumerate(np.split(amounts, self.counts)[:-1]):
+            spans = problem.terms[j].finer_start(scores[j], dispersion * information[j])
+            if spans is not None:
+                spans = np.maximum(spans, 1 / self.degrees[j].edf if j in self.degrees else 0)
+                own[: len(spans)] = np.where(
+                    spans < _FINER * own[: len(spans)], spans, own[: len(spans)]
+                )
+        return np.clip(amounts, self.bounds.low, self.bounds.high)
+
+    def best(self, state: Linearization, start: np.ndarray) -> Evaluation:
+        """The minimum for one working model, as far as its tables can tell."""
+        least = np.concatenate([[], *(each.least_amounts for each in state.space.components)])
+        bounds = self.bounds._replace(low=np.clip(least, self.bounds.low, self.bounds.high))
+        return constrained(Restricted(state), start, bounds, self.degrees)
+
+    def best_with_rho(
+        self, state: Linearization, start: np.ndarray
+    ) -> tuple[Linearization, Evaluation]:
+        statement = self.problem.statement
+        if statement.lags is None or statement.rho is not None:
+            return state, self.best(state, start)
+        found: list[tuple[Linearization, Evaluation]] = []
+
+        def profile(z: float) -> float:
+            problem = replace(state.space.problem, rho=float(np.tanh(z)))
+            other = linearize(Space(problem, state.space.components), state.vector)
+            point = self.best(other, found[0][1].amounts if found else start)
+            if not found or point.value < found[0][1].value:
+                found[:] = [(other, point)]
+            return point.value
+
+        limit = np.arctanh(MAX_RHO)
+        bounds = -limit * statement.lags.whole, limit
+        optimize.minimize_scalar(profile, bounds=bounds, method="bounded", options={"xatol": 1e-4})
+        return found[0]
+
+    def settle(self, state: Linearization, amounts: np.ndarray) -> Evaluation:
+        for _ in range(_MAX_ROUNDS):
+            self.rounds += 1
+            self.report(f"smoothing, round {self.rounds}")
+            state, point = self.best_with_rho(state, amounts)
+            amounts, space = point.amounts, self.priors(point.amounts, state.space)
+            move = point.vector - state.vector
+            square = move @ (state.weights.gram @ move)
+            grown = space.memory is not state.space.memory
+            noise = point.dispersion * point.shares.sum()
+            if not grown and (self.problem.model.quadratic or square < _SETTLED**2 * noise):
+                break
+            radius = self.problem.model.radius or 0
+            near = not grown and square < self.problem.information * (_SAME_WEIGHTS * radius) ** 2
+            state = _advance(state, space, point.vector, near)
+        return point
+
+    def run(self, start: np.ndarray | None) -> Evaluation:
+        problem = self.problem
+        lines = _first_lines(problem)
+        if start is None:
+            start = np.array([each.start for each in self.limits])
+            if problem.statement.lags is None:
+                start = self.finer(start, _line_predictor(problem, lines))
+        space = self.priors(np.clip(start, self.bounds.low, self.bounds.high))
+        point = self.settle(linearize(space, space.from_lines(lines)), start)
+
+        space = point.criterion.space
+        finer = self.finer(point.amounts, space.predictor(point.vector))
+        if (finer < point.amounts).any():
+            wider = self.priors(finer, space)
+            state = linearize(wider, wider.carry(space, point.vector))
+            if state.finite:
+                other = self.best(state, finer)
+                if other.value < other.criterion.at(point.amounts).value - _CLEARLY_BETTER:
+                    point = self.settle(state, other.amounts)
+        return point
+
+    def rounded(self, point: Evaluation) -> Evaluation:
+        """Spans to three digits, so that they can be typed in, and the variances at those spans."""
+        bounds, amounts, spans = self.bounds, point.amounts.copy(), self.bounds.power > 1
+        free = spans & (bounds.low < bounds.high)
+        for j, each in self.degrees.items():
+            free[point.criterion.parts[j]] &= not each.binds(1.01 * point.edf(j))
+        amounts[free] = np.maximum(
+            [float(f"{span:.3g}") for span in amounts[free]], bounds.low[free]
+        )
+        return minimize(point.criterion, amounts, bounds.holding(spans, amounts), 1e-4)
+
+
+def _line_predictor(problem: Problem, lines: np.ndarray) -> Predictor:
+    nothing: list[np.ndarray | None] = [None] * len(problem.slots.members)
+    return Predictor(lines, nothing, nothing, {})
+
+
+def _pearson(chunk: Chunk, model: Quasilikelihood, lines: np.ndarray) -> float:
+    u = chunk.base(lines)
+    return pearson_sum(chunk.weight, model.score(u, chunk.y), model.information(u))
+
+
+def _first_lines(problem: Problem) -> np.ndarray:
+    """The GLM, unless a straight line through a long tail has given some rows absurd means."""
+    if problem.model.quadratic:
+        return problem.glm_fit
+    sound = problem.rows.total(_pearson, problem.model, problem.glm_fit) < 2 * problem.null_pearson
+    return problem.glm_fit if sound else problem.constant_fit
+
+
+def _advance(state: Linearization, space: Space, vector: np.ndarray, near: bool) -> Linearization:
+    """Move towards `vector`, as far as lowers the penalised loss in `space`."""
+    old, new = (space.carry(state.space, each) for each in (state.vector, vector))
+    problem = space.problem
+    # With serial errors the fit minimises no loss, and only a wild step is cut.
+    slack = problem.null_pearson * (1e-9 if problem.statement.lags is None else 0.5)
+    ceiling = state.loss + old @ space.penalty_gradient(old) / 2 + slack
+    for _ in range(_MAX_HALVINGS):
+        trial = linearize(space, new, state.weights if near else None)
+        if trial.finite and trial.loss + new @ space.penalty_gradient(new) / 2 <= ceiling:
+            return trial
+        new = (old + new) / 2
+    return linearize(space, old)
+
+
+def search(
+    problem: Problem,
+    degrees: Mapping[int, Degrees],
+    report: Callable[[str], None] = lambda stage: None,
+    start: Sequence[np.ndarray] | None = None,
+) -> Selection:
+    """Choose what the formula leaves open. The problem of the space that is returned holds ρ."""
+    seeker = _Search(problem, degrees, report)
+    point = seeker.rounded(seeker.run(None if start is None else np.concatenate([[], *start])))
+    space, amounts = point.criterion.space, point.amounts.copy()
+    for k, each in enumerate(seeker.limits):
+        if each.limit is not None and each.low < each.high <= amounts[k]:
+            amounts[k] = each.limit
+    squares = point.coefficients**2 + point.dispersion * point.elimination.inverse_diagonal
+    noise = point.dispersion / problem.calibration.information
+    priors = seeker.priors(amounts, space)
+    reported = [
+        prior.term.settle(prior, squares[own[0]], noise / prior.term.weight)
+        if prior.size == own.shape[1]
+        else prior.amounts
+        for prior, own in zip(priors.components, space.design.own, strict=True)
+    ]
+    edf = [point.edf(j) for j in range(len(problem.terms))]
+    return Selection(priors, priors.carry(space, point.vector), reported, edf)

@@ -1,0 +1,61 @@
+"""The waves on [0, 1] that averaged local lines shrink but do not mix.
+
+On a circle they are sines and cosines. On an interval the boundary-corrected kernel (2) leaves both
+ends free, and they are, very nearly, the modes of a bar with free ends:
+
+    cos ωt − sin ωt + exp(−ωt) − (−1)ᵏ exp(−ω(1 − t)),      ω = (k + ½)π,  k = 1, 2, …
+
+Before those comes the line in t, which is a bend in x wherever the two scales differ. It is
+smoothed like the half wave cos πt that it resembles. Every wave has a mean square of about one.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+_PIECES_PER_WAVE = 24  # cubic pieces this short are within 1e-6 of the fastest wave
+
+
+@dataclass(frozen=True)
+class Waves:
+    """The first `count` waves, slowest first."""
+
+    count: int
+    periodic: bool
+
+    @cached_property
+    def frequencies(self) -> np.ndarray:
+        k = np.arange(self.count)
+        return 2 * np.pi * (k // 2 + 1) if self.periodic else np.pi * np.maximum(k + 0.5, 1)
+
+    def at(self, t: np.ndarray, deriv: int = 0) -> np.ndarray:
+        """A column for each wave, or for its derivative in t."""
+        k, rate = np.arange(self.count), self.frequencies
+        phase = np.multiply.outer(t, rate)
+        shift = np.pi / 2 * (deriv + (k % 2 if self.periodic else 0.5))
+        table = np.sqrt(2) * np.cos(phase + shift)
+        if not self.periodic:
+            table += (-1) ** deriv * np.exp(-phase) - (-1.0) ** k * np.exp(phase - rate)
+        table *= rate**deriv
+        if not self.periodic:
+            table[:, 0] = np.sqrt(12) * (1 if deriv else t - 0.5)
+        return table
+
+    @cached_property
+    def _knots(self) -> tuple[np.ndarray, np.ndarray]:
+        t = np.linspace(0, 1, _PIECES_PER_WAVE * self.count + 1)
+        return self.at(t), self.at(t, 1) * t[1]
+
+    def combine(self, coefficients: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """`at(t) @ coefficients`, by cubic pieces, in a time per point that is free of `count`."""
+        values, slopes = (table @ coefficients for table in self._knots)
+        rise, left, right = np.diff(values), slopes[:-1], slopes[1:]
+        share = t * len(rise)
+        piece = np.clip(share.astype(np.intp), 0, len(rise) - 1)
+        share -= piece
+        total = (left + right - 2 * rise).take(piece)
+        for coefficient in (3 * rise - 2 * left - right, left, values):
+            total *= share
+            total += coefficient.take(piece)
+        return total

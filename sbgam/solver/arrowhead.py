@@ -1,0 +1,134 @@
+"""Equations whose last unknowns are the levels of one factor, so that their block is diagonal.
+
+    H = [ core   border′ ]        Eliminating the levels leaves core − border′·D⁻¹·border, which
+        [ border    D    ]        is dense. The work is linear in the number of levels.
+
+Without random terms there is only the core.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sbgam.passes.design import Gram
+from sbgam.solver.matrices import Cholesky
+
+
+@dataclass(frozen=True)
+class Arrowhead:
+    core: np.ndarray
+    border: np.ndarray
+    blocks: np.ndarray  # (level, coefficient, coefficient)
+
+    @classmethod
+    def of(cls, gram: Gram, block_shape: tuple[int, int]) -> "Arrowhead":
+        levels, size = block_shape
+        if gram.random is None or gram.border is None:
+            return cls(gram.fixed, np.empty((0, len(gram.fixed))), np.empty((0, 0, 0)))
+        dense = gram.random.shape[0] - levels * size
+        others, last = gram.random[:, :dense].toarray(), gram.random[dense:, dense:].tocoo()
+        blocks = np.zeros((levels, size, size))
+        blocks[last.row // size, last.row % size, last.col % size] = last.data
+        core = np.block(
+            [[gram.fixed, gram.border[:dense].T], [gram.border[:dense], others[:dense]]]
+        )
+        return cls(core, np.hstack([gram.border[dense:], others[dense:]]), blocks)
+
+    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
+        if not self.blocks.size:
+            return self.core @ vector
+        first, last = np.split(vector, [len(self.core)])
+        tail = self.border @ first + by_blocks(self.blocks, last)
+        return np.concatenate([self.core @ first + last @ self.border, tail])
+
+    def plus_diagonal(self, diagonal: np.ndarray) -> "Arrowhead":
+        core, blocks, count = self.core.copy(), self.blocks.copy(), len(self.core)
+        np.einsum("ii->i", core)[:] += diagonal[:count]
+        np.einsum("lii->li", blocks)[:] += diagonal[count:].reshape(blocks.shape[:2])
+        return replace(self, core=core, blocks=blocks)
+
+    def without_first(self, count: int) -> "Arrowhead":
+        return replace(self, core=self.core[count:, count:], border=self.border[:, count:])
+
+
+def by_blocks(blocks: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A block diagonal matrix times a vector or a matrix."""
+    if not values.size:
+        return values
+    columns = values.reshape(*blocks.shape[:2], -1)
+    return (blocks * columns if blocks.shape[1] == 1 else blocks @ columns).reshape(values.shape)
+
+
+class Elimination:
+    """An arrowhead matrix with its levels eliminated."""
+
+    def __init__(self, matrix: Arrowhead) -> None:
+        self.matrix, self.schur = matrix, matrix.core
+        self.block_inverses, self.loading = matrix.blocks, matrix.border
+        if matrix.blocks.size:
+            blocks = matrix.blocks
+            self.block_inverses = 1 / blocks if blocks.shape[1] == 1 else np.linalg.inv(blocks)
+            self.loading = by_blocks(self.block_inverses, matrix.border)  # D⁻¹·border
+            self.schur = matrix.core - matrix.border.T @ self.loading
+
+    @cached_property
+    def factor(self) -> Cholesky:
+        return Cholesky(self.schur)
+
+    @property
+    def log_determinant(self) -> float:
+        blocks = self.matrix.blocks
+        return self.factor.log_determinant + (
+            np.linalg.slogdet(blocks)[1].sum() if blocks.size else 0
+        )
+
+    def reduce(self, right: np.ndarray) -> np.ndarray:
+        """The right side of the equations that are left."""
+        count = len(self.schur)
+        return right[:count] - self.loading.T @ right[count:] if len(right) > count else right
+
+    def expand(self, core: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The whole solution, from that of the equations that were left."""
+        if len(right) == len(core):
+            return core
+        levels = by_blocks(self.block_inverses, right[len(core) :]) - self.loading @ core
+        return np.concatenate([core, levels])
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return self.expand(self.factor.solve(self.reduce(right)), right)
+
+    @cached_property
+    def core_inverse(self) -> np.ndarray:
+        return self.factor.inverse()
+
+    @cached_property
+    def border_inverse(self) -> np.ndarray:
+        return -self.loading @ self.core_inverse
+
+    @cached_property
+    def inverse_diagonal(self) -> np.ndarray:
+        if not self.block_inverses.size:
+            return self.core_inverse.diagonal()
+        through_core = np.einsum("ij,ij->i", self.border_inverse, self.loading)
+        own = np.einsum("lii->li", self.block_inverses).ravel()
+        return np.concatenate([self.core_inverse.diagonal(), own - through_core])
+
+    def inverse_squares(self, diagonals: np.ndarray) -> np.ndarray:
+        """tr(H⁻¹AH⁻¹B) for each two diagonal matrices, given as the columns of `diagonals`."""
+        core, levels = np.split(diagonals, [len(self.schur)])
+        total = core.T @ self.core_inverse**2 @ core
+        if not levels.any():
+            return total
+        mixed = (levels.T @ self.border_inverse**2) @ core
+        total += mixed + mixed.T
+        # Among the levels, H⁻¹ is D⁻¹ plus loading·core_inverse·loading′.
+        shape, inverses = (*self.block_inverses.shape[:2], -1), self.block_inverses
+        shared = -self.border_inverse.reshape(shape) @ self.loading.reshape(shape).transpose(
+            0, 2, 1
+        )
+        total += levels.T @ by_blocks(inverses * (inverses + 2 * shared), levels)
+        used = np.flatnonzero(levels.any(axis=0))
+        halves = np.array([(self.border_inverse.T * levels[:, a]) @ self.loading for a in used])
+        total[np.ix_(used, used)] += np.einsum("aij,bji->ab", halves, halves)
+        return total

@@ -1,0 +1,170 @@
+"""The linear block: the formula's linear columns, and every term's constant and straight lines."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sbgam.passes.chunk import Chunk, slices
+from sbgam.passes.rows import Rows
+from sbgam.passes.survey import Survey
+from sbgam.solver.matrices import Cholesky
+from sbgam.terms.protocol import Term
+
+_COLLINEAR = 1e-11  # the share of a column's sum of squares that the others must leave
+
+
+@dataclass(frozen=True)
+class Standardization:
+    """How the formula's linear columns are centred and scaled to be of size one."""
+
+    centre: np.ndarray
+    spread: np.ndarray
+    to_params: np.ndarray  # coefficients as the user sees them = to_params @ ours
+
+    @classmethod
+    def of(cls, totals: Survey) -> "Standardization":
+        low, high = totals.linear_range.low, totals.linear_range.high
+        centre, spread = np.zeros(len(low)), np.maximum(np.abs(low), np.abs(high))
+        constant = np.flatnonzero((low == high) & (spread > 0))
+        if len(constant):
+            centre = np.where(low == high, 0, totals.linear_sum / totals.weight)
+            spread = np.where(low == high, spread, high - low)
+        spread = np.where(spread > 0, spread, 1)
+        to_params = np.diag(1 / spread)
+        if len(constant):
+            to_params[constant[0]] -= centre / spread / low[constant[0]]
+        return cls(centre, spread, to_params)
+
+
+@dataclass(frozen=True)
+class LinearBlock:
+    """Its columns are the formula's, the constants of the `uncentred` terms, and the terms' lines.
+
+    A fixed term is centred, and row j of `constants` gives, in these columns, the constant that
+    term j has given up. Where the formula has no such constant, as in `s(x, by=z)` without `z`,
+    a column is added for it, and is reported as part of the term.
+    """
+
+    to_params: np.ndarray
+    uncentred: tuple[int, ...]
+    line_counts: tuple[int, ...]
+    constants: np.ndarray
+    intercept: np.ndarray  # the coefficients that come nearest to the constant one
+    has_constant: bool  # whether `intercept` is exact
+    owners: tuple[str, ...]  # the term of each column
+
+    @property
+    def size(self) -> int:
+        return len(self.owners)
+
+    @property
+    def param_count(self) -> int:
+        return len(self.to_params)
+
+    @cached_property
+    def lines(self) -> list[slice]:
+        """The columns of each term's straight lines."""
+        return slices(self.line_counts, self.param_count + len(self.uncentred))
+
+    def own_constant(self, j: int) -> list[int]:
+        """The column of term j's constant, if it keeps one."""
+        return [self.param_count + self.uncentred.index(j)] if j in self.uncentred else []
+
+
+def _multiplier(chunk: Chunk, j: int) -> np.ndarray:
+    """What multiplies a fixed term, scaled to be of size one."""
+    by = chunk.sample.covariates.by[j]
+    return np.ones(len(chunk)) if by is None else by / np.sqrt(chunk.slots.terms[j].square)
+
+
+def _lines(chunk: Chunk, j: int) -> list[np.ndarray]:
+    covariates = chunk.sample.covariates
+    lines, by = chunk.slots.terms[j].lines(covariates.x[j]), covariates.by[j]
+    return lines if by is None else [line * by for line in lines]
+
+
+def _gram(chunk: Chunk, varying: Sequence[int]) -> np.ndarray:
+    lines = [line for j in range(len(chunk.slots.terms)) for line in _lines(chunk, j)]
+    constants = [np.ones(len(chunk)), *(_multiplier(chunk, j) for j in varying)]
+    columns = np.vstack([chunk.linear.T, *lines, *constants])
+    columns *= np.sqrt(chunk.weight)
+    return columns @ columns.T
+
+
+def with_terms(chunk: Chunk, block: LinearBlock) -> Chunk:
+    """A chunk that has only the formula's linear columns, with the rest of the block."""
+    constants = [_multiplier(chunk, j) for j in block.uncentred]
+    lined = [j for j, count in enumerate(block.line_counts) if count]
+    lines = [line for j in lined for line in _lines(chunk, j)]
+    return replace(chunk, linear=np.column_stack([chunk.linear, *constants, *lines]))
+
+
+def identify(
+    rows: Rows,
+    terms: Sequence[Term],
+    names: Sequence[str],
+    owners: Sequence[str],
+    to_params: np.ndarray,
+) -> LinearBlock:
+    """`names` and `owners` are those of the formula's linear columns, and their terms."""
+    fixed = [j for j, term in enumerate(terms) if not term.levels]
+    varying = [j for j in fixed if terms[j].options.by is not None]
+    gram = rows.total(_gram, varying)
+    straight = [term for term in terms for _ in term.straight]
+    one = len(names) + len(straight)
+    described = [*names, *(f"The straight line in {term.label}" for term in straight)]
+    _refuse_collinear(gram[:one, :one], described)
+
+    lines = [k for k, term in enumerate(straight, len(names)) if term.line_count]
+    column = dict.fromkeys(fixed, one) | {j: k for k, j in enumerate(varying, one + 1)}
+    wanted = [one, *column.values()]
+    left = _unexplained(gram, [*range(len(names)), *lines], wanted)
+    uncentred = []
+    for k, j in enumerate(fixed, 1):
+        if left[k, k] > _COLLINEAR * gram[column[j], column[j]]:
+            uncentred.append(j)
+            left -= np.outer(left[k], left[k] / left[k, k])
+
+    basis = [*range(len(names)), *(column[j] for j in uncentred), *lines]
+    solutions = Cholesky(gram[np.ix_(basis, basis)]).solve(gram[np.ix_(basis, wanted)]).T
+    solutions[np.abs(solutions) < 1e-11] = 0
+    constants = np.zeros((len(terms), len(basis)))
+    constants[fixed] = solutions[1:] * np.sqrt([terms[j].square for j in fixed])[:, None]
+    counts = tuple(term.line_count for term in terms)
+    labels = [terms[j].label for j in uncentred] + [t.label for t in straight if t.line_count]
+    exact = bool(left[0, 0] <= _COLLINEAR * gram[one, one])
+    return LinearBlock(
+        to_params, tuple(uncentred), counts, constants, solutions[0], exact, (*owners, *labels)
+    )
+
+
+def _unexplained(gram: np.ndarray, basis: list[int], wanted: list[int]) -> np.ndarray:
+    """The cross-products of the columns `wanted`, less their fit by the columns `basis`."""
+    cross = gram[np.ix_(basis, wanted)]
+    return gram[np.ix_(wanted, wanted)] - cross.T @ Cholesky(gram[np.ix_(basis, basis)]).solve(
+        cross
+    )
+
+
+def _refuse_collinear(gram: np.ndarray, names: Sequence[str]) -> None:
+    """Raise for the first column that the ones before it determine."""
+    factor = np.zeros_like(gram)
+    for k, name in enumerate(names):
+        column = gram[k:, k] - factor[k:, :k] @ factor[k, :k]
+        if column[0] > _COLLINEAR * gram[k, k]:
+            factor[k:, k] = column / np.sqrt(column[0])
+            continue
+        if gram[k, k] == 0:
+            raise ValueError(
+                f"{name} has the same value in every row used, so its effect cannot be "
+                "estimated. Remove it from the formula."
+            )
+        size = np.abs(Cholesky(gram[:k, :k]).solve(gram[:k, k])) * np.sqrt(np.diag(gram)[:k])
+        others = [names[m] for m in range(k) if size[m] > 1e-4 * size.max()]
+        listed = ", ".join(others[:6]) + (", ..." if len(others) > 6 else "")
+        raise ValueError(
+            f"{name} is collinear with {listed}, so their effects cannot be told apart. "
+            "Remove one of these terms."
+        )

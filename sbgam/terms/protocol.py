@@ -1,0 +1,319 @@
+"""What a fit needs of a term, whatever its kind.
+
+A row meets a term through three things: the *bin* that its covariates fall in, a multiplier (its
+`by` variable), and for a random term its level. A term then has three faces:
+
+`Term`        what is known before smoothing: its bins, its straight lines, its amounts;
+`Component`   the term at given amounts: a table from coefficients to bins, and their penalty;
+`Readout`     how reported coefficients give the term at any x. A saved model keeps only this.
+
+A term's constant and its straight lines are columns of the linear block, at each row's own x, so
+they are exact. Its component holds the rest. Where methods speak of *all* its coefficients, they
+mean those of the lines and then the component's own.
+
+The passes, the solver, selection and inference use only what is declared here.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sbgam.formula import SmoothTerm
+from sbgam.smoothing.grid import Grid
+from sbgam.smoothing.kernels import Kernel
+from sbgam.smoothing.smoother import Smoother
+from sbgam.terms.margin import Margin
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What the model with a constant alone says of the size of things, and the fit's options."""
+
+    information: float  # the working weight of a row of weight one
+    observation: float  # that of an average observation
+    stabilizer: float  # its strength, in observations
+    ridge: float  # the least prior precision of a wave, where a response can be separated
+    most_points: int  # a term's share of the limit on grid points
+    stabilize: bool
+    select: bool  # whether every term may shrink to nothing
+
+
+class Amount(NamedTuple):
+    """One amount of smoothing: a span, or a ratio of variances. Larger is smoother."""
+
+    start: float
+    low: float  # both bounds equal `start` if the formula fixes it
+    high: float  # where nothing is left of what it smooths
+    power: float = 1.0  # the penalty grows about as the amount to this power
+    limit: float | None = None  # what to report in place of `high`, if that is reached
+
+
+class Ladder(NamedTuple):
+    """Some of all the coefficients of a term, smoothest first."""
+
+    columns: np.ndarray
+    straight: int  # how many of the first ones are straight lines
+    paired: bool  # whether the rest come in pairs, as sines and cosines do
+
+
+class Readout(ABC):
+    """Reported coefficients as a function of x. A random term has `size` of them per level.
+
+    Past the ends of its range a curve is constant, or with `extend` follows its tangent.
+    """
+
+    size: int
+    grid: Any  # the range, and the points at which the term is tabulated: a `Grid` for a curve
+
+    @abstractmethod
+    def matrix(self, x: np.ndarray, deriv: int, extend: bool) -> np.ndarray | sparse.csr_array:
+        """A row for each x and a column for each coefficient."""
+
+    def evaluate(
+        self, coefficients: np.ndarray, x: np.ndarray, deriv: int = 0, extend: bool = False
+    ) -> np.ndarray:
+        return self.matrix(x, deriv, extend) @ coefficients
+
+    def extrapolation_variance(
+        self, coefficients: np.ndarray, covariance: np.ndarray, x: np.ndarray, extend: bool
+    ) -> np.ndarray:
+        """The mean squared error that comes from being past the data.
+
+        A curve that is held constant misses its slope at the end. One that follows its tangent
+        misses a bend, which is taken to be like those within its range.
+        """
+        grid: Grid = self.grid
+        outside, variance = grid.outside(x), np.zeros(len(x))
+        if not outside.any():
+            return variance
+        rates = sparse.csr_array(self.matrix(grid.points, 1, False)).toarray()
+        side = np.where(x[outside] < grid.points[0], 0, -1)
+        distance = x[outside] - grid.points[side]
+        if extend:
+            rates = np.diff(rates, axis=0) / np.diff(grid.points)[:, None]
+        squares = (rates @ coefficients) ** 2 + np.einsum("gi,gi->g", rates @ covariance, rates)
+        if extend:
+            variance[outside] = np.average(squares, weights=np.diff(grid.points)) * distance**4 / 4
+        else:
+            variance[outside] = squares[side] * distance**2
+        return variance
+
+
+@dataclass(frozen=True)
+class Term(ABC):
+    options: SmoothTerm
+    margins: tuple[Margin, ...]  # one for each covariate that is smoothed
+    kernel: Kernel
+    degree: int
+    weight: float  # of its rows, times the squares of their multipliers
+    square: float  # the mean square of its multiplier
+    levels: int = 0  # of its grouping factor, if it is random
+    everywhere: tuple[Margin, ...] = field(default=(), repr=False)  # for a level, those of all rows
+
+    @property
+    def label(self) -> str:
+        return self.options.label
+
+    @property
+    def points(self) -> np.ndarray:
+        """The x of each bin."""
+        return self.margins[0].bins.values
+
+    @property
+    def mass(self) -> np.ndarray:
+        """The weight of the rows in each bin."""
+        return self.margins[0].bins.mass
+
+    def codes(self, x: np.ndarray) -> np.ndarray:
+        """Each row's bin."""
+        return self.margins[0].codes(x)
+
+    def remainders(self, x: np.ndarray, codes: np.ndarray) -> np.ndarray | None:
+        """x less its bin's value, as a share of the range, if the component's windows use it."""
+        return None
+
+    @property
+    def straight(self) -> tuple[int, ...]:
+        """The margins along which the term holds a straight line without penalty."""
+        return tuple(k for k, margin in enumerate(self.margins) if not margin.periodic)
+
+    @property
+    def line_count(self) -> int:
+        """How many straight lines are in the linear block. Local constants have none there."""
+        return len(self.straight) if self.degree else 0
+
+    def lines(self, x: np.ndarray) -> list[np.ndarray]:
+        """The straight lines at x, scaled so that with their multiplier they are of size one."""
+        columns = x.reshape(len(x), -1).T
+        return [self.margins[k].standardize(columns[k]) / self.square**0.5 for k in self.straight]
+
+    @abstractmethod
+    def amounts(self, calibration: Calibration) -> tuple[Amount, ...]:
+        """Its amounts of smoothing."""
+
+    @abstractmethod
+    def prior(
+        self, amounts: np.ndarray, calibration: Calibration, earlier: "Component | None" = None
+    ) -> "Component":
+        """The term as independent random coefficients, slowest first: what selection works with.
+
+        It has at least the coefficients of `earlier`, and shares its table if it has no more.
+        """
+
+    def component(
+        self, amounts: np.ndarray, calibration: Calibration, prior: "Component | None" = None
+    ) -> "Component":
+        """What is fitted. It depends on the amounts alone, though it may reuse `prior`'s table."""
+        return self.prior(amounts, calibration)
+
+    def settle(self, prior: "Component", squares: np.ndarray, noise: float) -> np.ndarray:
+        """The amounts for `component`, once selection has chosen those of `prior`.
+
+        `squares` are the posterior mean squares of the prior's own coefficients, and `noise` the
+        variance that each would have without smoothing.
+        """
+        return prior.amounts
+
+    def finer_start(self, scores: np.ndarray, noise: float) -> np.ndarray | None:
+        """Smaller amounts to start from, if the scores by bin show detail that the fit has missed.
+
+        `noise` is the variance of the scores' total. An amount with no advice is infinite.
+        """
+        return None
+
+    def outgrows_bins(self, amounts: np.ndarray) -> bool:
+        """Whether it has so much detail at these amounts that its bins are too coarse."""
+        return False
+
+    def check(self, calibration: Calibration) -> list[str]:
+        """Warnings about the smoothing that the formula gives. It raises if that cannot work."""
+        return []
+
+    def doubts(self, amounts: np.ndarray, calibration: Calibration) -> list[str]:
+        """Warnings about the smoothing that was chosen."""
+        return []
+
+    def bandwidths(self, amounts: np.ndarray) -> list[float]:
+        """By margin, the value that repeats the fit, as `span=` or `bw=` takes it."""
+        return [m.bandwidth(span) for m, span in zip(self.margins, amounts, strict=False)]
+
+
+@dataclass(frozen=True)
+class Component(ABC):
+    term: Term
+    amounts: np.ndarray
+    calibration: Calibration
+    table: np.ndarray  # (bin, own coefficient): gives the term's mean over each row's window
+    # The windows over which the smoothed quasilikelihood is integrated. It is None if each row has
+    # one value of the term, or if the spread within a window is already in the penalty.
+    smoother: Smoother | None = field(default=None, kw_only=True)
+
+    @property
+    def size(self) -> int:
+        """The number of its own coefficients; for a random term, of those of one level."""
+        return self.table.shape[1]
+
+    def log_precision(self, amounts: np.ndarray) -> np.ndarray:
+        """The log prior precision of all its coefficients, for each row of `amounts`.
+
+        It is relative to the dispersion, and −∞ for a coefficient that has no prior.
+        """
+        return np.full((len(amounts), self.term.line_count + self.size), -np.inf)
+
+    @cached_property
+    def precision(self) -> np.ndarray:
+        return np.exp(self.log_precision(self.amounts[None])[0])
+
+    @property
+    def penalty(self) -> np.ndarray | None:
+        """A further penalty on its own coefficients, which is not a belief about them."""
+        return None
+
+    @property
+    def least_amounts(self) -> np.ndarray:
+        """Below these, the table has too few columns to say what the data want."""
+        return np.zeros(len(self.amounts))
+
+    def carry(self, earlier: "Component", coefficients: np.ndarray) -> np.ndarray:
+        """The own coefficients of a prior of the same term, as this one's. A row is a level."""
+        carried, shared = np.zeros((len(coefficients), self.size)), min(self.size, earlier.size)
+        carried[:, :shared] = coefficients[:, :shared]
+        return carried
+
+    @property
+    @abstractmethod
+    def readout(self) -> Readout:
+        """How it is reported."""
+
+    @property
+    @abstractmethod
+    def reporter(self) -> np.ndarray:
+        """The matrix from a constant and all its coefficients to those of `readout`."""
+
+    def weighted_mean(self, weights: np.ndarray) -> np.ndarray:
+        """The row that gives its mean from all its coefficients, under weights by bin.
+
+        With a `smoother`, the weights are by window and bin.
+        """
+        by_bin = weights if self.smoother is None else weights.sum(axis=0)
+        lines = self.term.lines(self.term.points)[: self.term.line_count]
+        own = by_bin @ self.table if self.smoother is None else self.smoother.project(weights)
+        return np.concatenate([[by_bin @ line for line in lines], own.ravel()]) / by_bin.sum()
+
+    def mean_everywhere(self) -> np.ndarray:
+        """As `weighted_mean`, over the rows of every level of its `by` factor alike."""
+        bins = self.term.everywhere[0].bins
+        mean = bins.mass @ self.readout.matrix(bins.values, 0, False) / bins.mass.sum()
+        return mean @ self.reporter[:, 1:]
+
+    def pilot(self) -> "Component":
+        """A version with less bias and the same readout, on which bands are centred."""
+        return self
+
+    def reported_table(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Its own share of the reported term at each bin, if that is not the window's mean.
+
+        It is the product of the two matrices, of which the first has few columns.
+        """
+        return None
+
+    def ladder(self, edf: float) -> "Ladder":
+        """What the tests of a prior look at, when the fitted term has `edf` degrees of freedom."""
+        lines = self.term.line_count
+        return Ladder(np.arange(lines + self.size), lines, False)
+
+    def data_share(self) -> np.ndarray:
+        """The share of its rows that lies nearest to each point of the readout's grid."""
+        grid: Grid = self.readout.grid
+        nearest = np.searchsorted((grid.knots[1:] + grid.knots[:-1]) / 2, self.term.points)
+        mass = np.bincount(nearest % len(grid), self.term.mass, len(grid))
+        return mass / mass.sum()
+
+    def asymptotic_variance(self, weights: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """(19) on the readout's grid, in a row for values and one for slopes; empty if it has none.
+
+        By bin, `weights` is the information and `noise` the variance of the score.
+        """
+        return np.empty((2, 0))
+
+    def theorem_bias(self, pilot: "Component", coefficients: np.ndarray) -> np.ndarray:
+        """The bias that Theorem 6 gives a local line, as reported coefficients, from a pilot's."""
+        return np.zeros(self.readout.size)
+
+    def approximate(self, values: np.ndarray) -> np.ndarray:
+        """Own coefficients that give nearly these values by bin, as a start for the iteration."""
+        weighted = self.table.T * (self.term.mass * self.calibration.information)
+        matrix = weighted @ self.table + np.diag(self.precision[self.term.line_count :])
+        return np.linalg.lstsq(matrix, weighted @ values, rcond=None)[0]
+
+    def locate(self, coefficient: int) -> str:
+        """Where one of its coefficients acts, for a message."""
+        return self.term.label
+
+    def variances(self) -> list[tuple[str, int, float]]:
+        """A random term's variance components: a name, the amount that sets it, its ratio to φ."""
+        return []

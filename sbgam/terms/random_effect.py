@@ -1,0 +1,164 @@
+"""Random terms: an intercept, a slope or a curve for each level of a factor.
+
+Every level has the same few columns, whose coefficients are independent and normal with mean zero.
+A row holds only the code of its level, so nothing of size rows × levels is ever formed.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sbgam.smoothing.waves import Waves
+from sbgam.terms import spectrum
+from sbgam.terms.curve import WaveCurve
+from sbgam.terms.protocol import Amount, Calibration, Component, Readout, Term
+
+# A prior precision over the information in an average level. It starts by shrinking a level's
+# mean by a fifth.
+_PRECISION = Amount(0.25, 1e-12, 1e9)
+# One level seldom has the rows for many waves, and the work grows as the cube of their number.
+_WAVE_COUNTS = (6, 10, 16, 24, 40)
+
+
+@dataclass(frozen=True)
+class Slope(Readout):
+    """One coefficient, times x. For a random intercept, x is one."""
+
+    size = 1
+    grid = None
+
+    def matrix(self, x: np.ndarray, deriv: int, extend: bool) -> np.ndarray:
+        return np.ones((len(x), 1)) if deriv else x[:, None]
+
+    def extrapolation_variance(
+        self, coefficients: np.ndarray, covariance: np.ndarray, x: np.ndarray, extend: bool
+    ) -> np.ndarray:
+        return np.zeros(len(x))
+
+
+@dataclass(frozen=True)
+class RandomEffect(Term):
+    """`s(g, bs="re")` and `s(x, g, bs="re")`. It has one bin, and x is part of its multiplier."""
+
+    @property
+    def points(self) -> np.ndarray:
+        return np.ones(1)
+
+    @property
+    def mass(self) -> np.ndarray:
+        return np.array([self.weight / self.square])
+
+    def codes(self, x: np.ndarray) -> np.ndarray:
+        return np.zeros(len(x), dtype=np.intp)
+
+    def amounts(self, calibration: Calibration) -> tuple[Amount, ...]:
+        return (_PRECISION,)
+
+    def prior(
+        self, amounts: np.ndarray, calibration: Calibration, earlier: Component | None = None
+    ) -> Component:
+        table = np.ones((1, 1)) if earlier is None else earlier.table
+        return LevelEffects(self, amounts, calibration, table)
+
+    def component(
+        self, amounts: np.ndarray, calibration: Calibration, prior: Component | None = None
+    ) -> Component:
+        return self.prior(amounts, calibration, prior)
+
+
+@dataclass(frozen=True)
+class LevelEffects(Component):
+    def log_precision(self, amounts: np.ndarray) -> np.ndarray:
+        return np.log(amounts * self.calibration.information * self.term.weight / self.term.levels)
+
+    @property
+    def readout(self) -> Readout:
+        return Slope()
+
+    @property
+    def reporter(self) -> np.ndarray:
+        return np.array([[0.0, 1.0]])
+
+    def data_share(self) -> np.ndarray:
+        return super().data_share() if self.term.margins else np.empty(0)
+
+    def variances(self) -> list[tuple[str, int, float]]:
+        return [("", 0, 1 / self.precision[0])]
+
+
+@dataclass(frozen=True)
+class FactorCurves(Term):
+    """`s(x, g, bs="fs")`. Its amounts are the span, and the precisions of levels and slopes."""
+
+    @property
+    def straight(self) -> tuple[int, ...]:
+        return ()
+
+    def amounts(self, calibration: Calibration) -> tuple[Amount, ...]:
+        margin = self.margins[0]
+        span = spectrum.span_amount(margin, self.kernel, _WAVE_COUNTS[-1])
+        return (span, _PRECISION) if margin.periodic else (span, _PRECISION, _PRECISION)
+
+    def wave_count(self, span: float) -> int:
+        enough = (n for n in _WAVE_COUNTS if spectrum.least_span(self.kernel, n) <= span)
+        return min(next(enough, _WAVE_COUNTS[-1]), spectrum.resolvable(self.margins[0]))
+
+    def prior(
+        self, amounts: np.ndarray, calibration: Calibration, earlier: Component | None = None
+    ) -> Component:
+        margin, count = self.margins[0], self.wave_count(amounts[0])
+        if isinstance(earlier, LevelCurves) and earlier.waves.count >= count:
+            return replace(earlier, amounts=amounts, calibration=calibration)
+        waves, line = Waves(count, margin.periodic), margin.standardize(margin.bins.values)
+        table, removed = spectrum.centred_waves(margin, waves, not margin.periodic)
+        spread = float(np.sqrt(np.average(line**2, weights=self.mass)))
+        fixed = [np.ones(len(line)), line / spread][: len(amounts) - 1]
+        columns = np.column_stack([*fixed, table])
+        return LevelCurves(self, amounts, calibration, columns, waves, removed, spread)
+
+    def component(
+        self, amounts: np.ndarray, calibration: Calibration, prior: Component | None = None
+    ) -> Component:
+        same = isinstance(prior, LevelCurves) and prior.waves.count == self.wave_count(amounts[0])
+        return self.prior(amounts, calibration, prior if same else None)
+
+
+@dataclass(frozen=True)
+class LevelCurves(LevelEffects):
+    """A level's constant, its straight line unless the curve is periodic, and its waves."""
+
+    waves: Waves
+    removed: np.ndarray  # the constant and the line that were taken out of each wave
+    spread: float  # of the standardised x
+
+    def log_precision(self, amounts: np.ndarray) -> np.ndarray:
+        bends = spectrum.wave_penalty(self.term.kernel, amounts[:, :1] * self.waves.frequencies)
+        return super().log_precision(np.hstack([amounts[:, 1:], np.exp(bends)]))
+
+    @property
+    def least_amounts(self) -> np.ndarray:
+        least = np.zeros(len(self.amounts))
+        if self.waves.count < spectrum.resolvable(self.term.margins[0]):
+            least[0] = spectrum.span_for(self.term.kernel, 2.5 * self.waves.count)
+        return least
+
+    def variances(self) -> list[tuple[str, int, float]]:
+        """Of the levels' constants, of their slopes per unit of x, and of their bends at one x."""
+        lines, inverse = len(self.amounts) - 1, 1 / self.precision
+        bends = np.average(self.table[:, lines:] ** 2 @ inverse[lines:], weights=self.term.mass)
+        slope = inverse[1] / (self.spread * self.term.margins[0].warp.length) ** 2
+        return [*[("level", 1, inverse[0]), ("slope", 2, slope)][:lines], ("bend", 0, bends)]
+
+    @cached_property
+    def readout(self) -> Readout:
+        margin = self.term.margins[0]
+        return WaveCurve(margin.warp, margin.centre, self.waves, margin.grid(self.amounts[0]))
+
+    @cached_property
+    def reporter(self) -> np.ndarray:
+        matrix = np.eye(2 + self.waves.count)
+        matrix[1, 1] = 1 / self.spread
+        matrix[:2, 2:] = -self.removed
+        matrix = np.delete(matrix, 1, axis=1) if self.waves.periodic else matrix
+        return np.column_stack([np.zeros(len(matrix)), matrix])
