@@ -13,7 +13,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from patsy import EvalEnvironment
@@ -23,19 +23,25 @@ from sbgam.families.quasilikelihood import quasilikelihood
 from sbgam.fitting.record import Fit, Record
 from sbgam.fitting.signature import Signature
 from sbgam.formula import Specification
-from sbgam.inference.analysis import Analysis
-from sbgam.inference.goodness import Goodness
-from sbgam.inference.hypotheses import TermTests
-from sbgam.inference.layout import Layout, Normal
-from sbgam.smoothing.grid import Grid
-from sbgam.storage import family_state, formula_state, limits, literals, trust
+from sbgam.storage import (
+    analysis_state,
+    family_state,
+    formula_state,
+    limits,
+    literals,
+    migration,
+    trust,
+)
+from sbgam.storage.limits import require
 from sbgam.storage.members import FLOAT, Members
+from sbgam.terms.kinds import margin_options
 
 FORMAT = "sbgam"
-VERSION = 1
+VERSION = 2
 _HEADER = "model.json"
-# The members of "fit", which are fields of Record, and their types.
-_FIT: dict[str, type] = {
+# The members of "fit", which are fields of Record, and their types. `migration` has
+# the values of those that older files lack.
+_FIT: dict[str, Any] = {
     "degree": int,
     "kernel": str,
     "cov_type": str,
@@ -48,14 +54,18 @@ _FIT: dict[str, type] = {
     "dropped": int,
     "has_constant": bool,
     "estimated_alpha": bool,
+    "rho": float | None,
+    "estimated_rho": bool,
 }
 _HISTORY = ("objective", "change", "step_size", "inner_sweeps", "inner_residuals")
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write beside `path` and then rename, so that a failure leaves any older file as it was."""
-    members = {_HEADER: json.dumps(_header(fit), allow_nan=False, indent=1).encode()}
-    for name, array in _arrays(fit.analysis).items():
+    header = _header(fit)
+    numbers, arrays = analysis_state.dump(fit.analysis)
+    members = {_HEADER: json.dumps(header | numbers, allow_nan=False, indent=1).encode()}
+    for name, array in arrays.items():
         buffer = io.BytesIO()
         np.lib.format.write_array(buffer, np.ascontiguousarray(array, FLOAT), version=(1, 0))
         members[f"{name}.npy"] = buffer.getvalue()
@@ -79,7 +89,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
 
 
 def _header(fitted: Fit) -> dict[str, Any]:
-    record, analysis = fitted.record, fitted.analysis
+    record = fitted.record
     try:
         family = family_state.dump(fitted.model.family)
     except TypeError as error:
@@ -88,15 +98,6 @@ def _header(fitted: Fit) -> dict[str, Any]:
     fit = {name: _json(getattr(record, name)) for name in _FIT if name != "history"}
     fit["history"] = {name: _json(record.history[name]) for name in _HISTORY}
     sums = fitted.signature
-    statistics = {
-        "nobs": analysis.nobs,
-        "scale": analysis.scale,
-        "llf": analysis.llf,
-        "reference_df": analysis.reference_df,
-        "deviance": analysis.goodness.deviance,
-        "pearson": analysis.goodness.pearson,
-        "null_deviance": analysis.goodness.null_deviance,
-    }
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -105,24 +106,6 @@ def _header(fitted: Fit) -> dict[str, Any]:
         "family": family,
         "fit": fit,
         "checksums": {"labels": sums.labels, "response": sums.response, "weights": sums.weights},
-        "statistics": {name: _json(float(value)) for name, value in statistics.items()},
-        "grids": [grid.points.tolist() for grid in analysis.layout.grids],
-    }
-
-
-def _arrays(analysis: Analysis) -> dict[str, np.ndarray]:
-    return {
-        "estimate": analysis.estimate,
-        "covariance": analysis.covariance,
-        "pilot": analysis.pilot.mean,
-        "pilot_covariance": analysis.pilot.covariance,
-        "asymptotic_variance": analysis.asymptotic_variance,
-        "asymptotic_bias": analysis.asymptotic_bias,
-        "data_share": analysis.data_share,
-        "edf": analysis.edf,
-        "significance": np.reshape(analysis.tests.significance, (-1, 3)),
-        "linearity": np.reshape(analysis.tests.linearity, (-1, 3)),
-        "concurvity": analysis.tests.concurvity,
     }
 
 
@@ -146,8 +129,11 @@ def load(path: str | os.PathLike[str], env: EvalEnvironment | None) -> Fit:
         with _reading(path):
             limits.check_terms(spec)
             model = quasilikelihood(family_state.load(header["family"], env))
-            record = _read_record(header, len(spec.smooths))
-            analysis = _read_analysis(members, header["statistics"], _read_layout(header, spec))
+            array: analysis_state.Arrays = members.array
+            if header["version"] == 1:
+                header, array = migration.from_version_1(header, array, len(spec.linear_names))
+            record = _read_record(header, spec)
+            analysis = analysis_state.load(header, array, spec)
     return Fit(trust.guarded(spec) if env is None else spec, model, record, analysis)
 
 
@@ -181,70 +167,22 @@ def _check_version(path: Any, header: Any) -> None:
         )
 
 
-def _require(condition: Any, fault: str) -> None:
-    if not condition:
-        raise ValueError(fault)
-
-
-def _read_record(header: dict[str, Any], curves: int) -> Record:
+def _read_record(header: dict[str, Any], spec: Specification) -> Record:
     fit, sums = header["fit"], header["checksums"]
     for name, kind in _FIT.items():
-        _require(type(fit[name]) is kind, f"{name} is not of type {kind.__name__}")
+        require(type(fit[name]) in (get_args(kind) or [kind]), f"{name} has the wrong type")
     fields = {name: _value(fit[name]) for name in _FIT if name != "history"}
     fields["history"] = {name: list(_value(fit["history"][name])) for name in _HISTORY}
+    margins = [len(margin_options(smooth)) for smooth in spec.smooths]
     for name in ("bandwidths", "spans"):
-        fields[name] = [float(value) for value in fields[name]]
-        _require(len(fields[name]) == curves, f"the {name} do not match the curves")
-    _require(fields["degree"] in (0, 1), "the degree is not 0 or 1")
-    _require(fields["rows"] > 0 and fields["dropped"] >= 0, "the count of rows is impossible")
+        fields[name] = [[float(value) for value in own] for own in fields[name]]
+        require(list(map(len, fields[name])) == margins, f"the {name} do not match the terms")
+    require(abs(fields["rho"] or 0) < 1, "rho is not a correlation")
+    require(fields["degree"] in (0, 1), "the degree is not 0 or 1")
+    require(fields["rows"] > 0 and fields["dropped"] >= 0, "the count of rows is impossible")
     steps = {len(entries) for entries in fields["history"].values()}
-    _require(len(steps) == 1, "the lists of the history differ in length")
-    _require(all(isinstance(note, str) for note in fields["notes"]), "a note is not text")
+    require(len(steps) == 1, "the lists of the history differ in length")
+    require(all(isinstance(note, str) for note in fields["notes"]), "a note is not text")
     checksums = Signature(labels=sums["labels"], response=sums["response"], weights=sums["weights"])
-    _require(all(isinstance(part, str | None) for part in checksums), "a checksum is not text")
+    require(all(isinstance(part, str | None) for part in checksums), "a checksum is not text")
     return Record(**fields, signature=checksums)
-
-
-def _read_layout(header: dict[str, Any], spec: Specification) -> Layout:
-    _require(len(header["grids"]) == len(spec.smooths), "the grids do not match the curves")
-    limits.check_grids([len(points) for points in header["grids"]])
-    grids = []
-    for points, smooth in zip(header["grids"], spec.smooths, strict=True):
-        grid = Grid(np.array(points, dtype=float), smooth.period)
-        valid = grid.points.ndim == 1 and len(grid) > 1 and np.isfinite(grid.knots).all()
-        _require(valid and (np.diff(grid.knots) > 0).all(), f"{smooth.label} has an invalid grid")
-        grids.append(grid)
-    return Layout(len(spec.linear_names), tuple(grids))
-
-
-def _read_analysis(members: Members, statistics: dict[str, Any], layout: Layout) -> Analysis:
-    size, curves = layout.size, len(layout.grids)
-
-    def array(name: str, *shape: int) -> np.ndarray:
-        return members.array(f"{name}.npy", shape)
-
-    def number(name: str) -> float:
-        return float(_value(statistics[name]))
-
-    values: dict[str, Any] = {
-        "estimate": array("estimate", size),
-        "covariance": array("covariance", size, size),
-        "pilot": Normal(array("pilot", size), array("pilot_covariance", size, size)),
-        "asymptotic_variance": array("asymptotic_variance", size),
-        "asymptotic_bias": array("asymptotic_bias", size),
-        "data_share": array("data_share", size),
-        "edf": array("edf", curves),
-        "tests": TermTests(
-            significance=array("significance", curves, 3),
-            linearity=array("linearity", curves, 3),
-            concurvity=array("concurvity", curves),
-        ),
-        "goodness": Goodness(
-            deviance=number("deviance"),
-            pearson=number("pearson"),
-            null_deviance=number("null_deviance"),
-        ),
-        **{name: number(name) for name in ("nobs", "scale", "llf", "reference_df")},
-    }
-    _require(np.isfinite(values["estimate"]).all(), "the estimate is not finite")
-    return Analysis.restore(layout, values)

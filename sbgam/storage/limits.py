@@ -1,6 +1,5 @@
 """A file may describe nothing larger than a fit can make. Checked before its arrays are read."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,10 +7,22 @@ import numpy as np
 from sbgam.expressions.functions import Reference
 from sbgam.expressions.transforms import Transform
 from sbgam.formula import MAX_CURVES, MAX_LINEAR_COLUMNS, Specification
+from sbgam.inference.layout import Layout
+from sbgam.solver.space import MAX_BORDER_CELLS
 from sbgam.terms.local_curve import MAX_GRID_POINTS
+from sbgam.terms.spectrum import COUNTS
 
 MAX_BASIS = 2 * MAX_LINEAR_COLUMNS  # columns or knots, before constraints take some away
 _MAX_DEGREE = 19  # FITPACK's splev has room for 20 values, and writes past it without a check
+_MAX_STEPS = 64  # of a curve's adaptive scale
+_MAX_TABULATED = 2**18  # points at which terms are tabulated; they cost no covariance
+_MAX_PER_LEVEL = 128  # coefficients of one level of a random term
+_MAX_RANDOM_PAIRS = 2**25
+
+
+def require(condition: Any, fault: str) -> None:
+    if not condition:
+        raise ValueError(fault)
 
 
 def _at_most(count: int, limit: int, what: str) -> None:
@@ -37,8 +48,22 @@ def check_terms(spec: Specification) -> None:
                 raise ValueError(f"the contrasts of {key} are not finite")
 
 
-def check_grids(sizes: Sequence[int]) -> None:
-    _at_most(sum(sizes), MAX_GRID_POINTS, "grid points")
+def check_waves(count: int, steps: int) -> None:
+    _at_most(count, COUNTS[-1], "waves in a curve")
+    _at_most(steps, _MAX_STEPS, "steps in a curve's scale")
+
+
+def check_layout(layout: Layout, random_pairs: int) -> None:
+    # A grid point has a value and a slope, and a term its constant and its straight lines.
+    most = 2 * MAX_GRID_POINTS + 2 * len(layout.readouts)
+    fixed, grids = layout.fixed_count, [grid for grid in layout.grids if grid is not None]
+    _at_most(fixed - layout.linear_count, most, "coefficients of smooth terms")
+    _at_most(sum(map(len, grids)), _MAX_TABULATED, "grid points")
+    for readout, levels in zip(layout.readouts, layout.levels, strict=True):
+        _at_most(readout.size if levels else 0, _MAX_PER_LEVEL, "coefficients for one level")
+    cells = (layout.size - fixed) * max(fixed, 1)
+    _at_most(cells, 2 * MAX_BORDER_CELLS, "pairs of a random and a fixed coefficient")
+    _at_most(random_pairs, _MAX_RANDOM_PAIRS, "pairs of random coefficients")
 
 
 def is_learned(transform: Transform) -> bool:

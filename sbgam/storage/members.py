@@ -40,8 +40,9 @@ class Members:
             _check_structure(name, content)
         return json.loads(content.decode())
 
-    def array(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    def array(self, stem: str, *shape: int) -> np.ndarray:
         """A .npy member, which must be floats of a shape that the caller has found acceptable."""
+        name = f"{stem}.npy"
         with self._open(name) as member:
             # The header is checked first, so that it can ask for neither a pickle nor a huge array.
             np.lib.format.read_magic(member)

@@ -165,10 +165,9 @@ def test_what_needs_the_rows_says_so(data, path):
             ask()
 
 
-@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
-def test_the_files_of_every_version_open_whole(version):
-    expected = json.loads((FIXTURES / f"version_{version}.json").read_text())
-    loaded = sbgam.load(FIXTURES / f"version_{version}.sbgam")
+@pytest.mark.parametrize("file", sorted(FIXTURES.glob("*.sbgam")), ids=lambda file: file.stem)
+def test_the_files_of_every_version_open_whole(file):
+    expected, loaded = json.loads(file.with_suffix(".json").read_text()), sbgam.load(file)
     found = as_lists(snapshot(loaded, pd.DataFrame(expected["rows"])))
     for name, values in expected["values"].items():
         assert_allclose(found[name], values, rtol=1e-7, atol=1e-10, err_msg=name)
@@ -348,10 +347,18 @@ def test_a_missing_or_inconsistent_part(path):
     ]
     for part in ("fit", "statistics", "checksums"):
         headers += [header | {part: header[part] | {key: {}}} for key in header[part]]
+    (term,) = header["terms"]
+    curve = term["readout"]
+    readouts = [curve | {key: {}} for key in curve] + [
+        curve | {"grid": curve["grid"][1:]},
+        curve | {"grid": curve["grid"][::-1]},
+        curve | {"waves": curve["waves"] + 1},
+        curve | {"high": curve["low"]},
+        curve | {"kind": "slope"},
+    ]
+    headers += [header | {"terms": [term | {"readout": each}]} for each in readouts]
     headers += [
-        header | {"grids": []},
-        header | {"grids": [header["grids"][0][1:]]},
-        header | {"grids": [header["grids"][0][::-1]]},
+        header | {"terms": []},
         header | {"family": {"family": "Unknown", "arguments": {}}},
         header | {"fit": header["fit"] | {"bandwidths": []}},
         header | {"version": "1"},

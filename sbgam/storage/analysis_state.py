@@ -1,0 +1,152 @@
+"""The numbers of a fit, as keys of the header and as arrays, and back."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sbgam.formula import Specification
+from sbgam.inference.analysis import Analysis
+from sbgam.inference.goodness import Goodness
+from sbgam.inference.hypotheses import TermTests
+from sbgam.inference.layout import Layout, Normal, RandomPart
+from sbgam.inference.random_terms import VarianceComponent
+from sbgam.storage import limits, literals, readout_state
+from sbgam.storage.limits import require
+from sbgam.terms.protocol import Readout
+
+Arrays = Callable[..., np.ndarray]  # from a name and the dimensions that it must have
+_STATISTICS = ("nobs", "scale", "llf", "reference_df")
+_GOODNESS = ("deviance", "pearson", "null_deviance")
+_VARIANCE = ("variance", "noise", "df")
+
+
+def dump(analysis: Analysis) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    layout, random = analysis.layout, analysis.random
+    statistics = {name: getattr(analysis, name) for name in _STATISTICS}
+    statistics |= {name: getattr(analysis.goodness, name) for name in _GOODNESS}
+    header: dict[str, Any] = {
+        "statistics": {name: literals.dump(float(value)) for name, value in statistics.items()},
+        "terms": [_dump_term(analysis, j) for j in range(len(layout.readouts))],
+        "widens": layout.widens,
+        "random_pairs": 0,
+    }
+    arrays = {
+        "estimate": analysis.estimate,
+        "covariance": analysis.covariance,
+        "pilot": analysis.pilot.mean,
+        "pilot_covariance": analysis.pilot.covariance,
+        "asymptotic_variance": np.hstack([np.empty((2, 0)), *analysis.asymptotic_variance]),
+        "asymptotic_bias": analysis.asymptotic_bias,
+        "data_share": np.concatenate([np.empty(0), *analysis.data_share]),
+        "edf": analysis.edf,
+        "significance": np.reshape(analysis.tests.significance, (-1, 3)),
+        "linearity": np.reshape(analysis.tests.linearity, (-1, 3)),
+        "concurvity": analysis.tests.concurvity,
+    }
+    if random is not None:
+        upper = sparse.triu(random.conditional, format="csr").sorted_indices().tocoo()
+        header["random_pairs"] = int(upper.nnz)
+        arrays["random_loading"] = random.loading
+        arrays["random_covariance"] = np.array([upper.row, upper.col, upper.data])
+        arrays["random_priors"] = np.concatenate([prior.ravel() for prior in random.priors])
+    try:
+        limits.check_layout(layout, header["random_pairs"])
+    except ValueError as error:
+        raise ValueError(f"The model is too large to be loaded again: {error}.") from None
+    return header, arrays
+
+
+def _dump_term(analysis: Analysis, j: int) -> dict[str, Any]:
+    return {
+        "readout": readout_state.dump(analysis.layout.readouts[j]),
+        "asymptotic": bool(analysis.asymptotic_variance[j].size),
+        "variances": [
+            {"name": each.name} | {k: literals.dump(float(getattr(each, k))) for k in _VARIANCE}
+            for each in analysis.variance_components
+            if each.term == j
+        ],
+    }
+
+
+def load(header: dict[str, Any], array: Arrays, spec: Specification) -> Analysis:
+    terms, pairs = header["terms"], header["random_pairs"]
+    require(type(terms) is list and len(terms) == len(spec.smooths), "the terms do not match")
+    flags = [header["widens"], *(term["asymptotic"] for term in terms)]
+    require(all(type(flag) is bool for flag in flags), "a flag is neither true nor false")
+    require(type(pairs) is int and pairs >= 0, "random_pairs is not a count")
+    layout = Layout(
+        len(spec.linear_names),
+        tuple(map(readout_state.load, (term["readout"] for term in terms), spec.smooths)),
+        tuple(len(spec.levels_of(j)) for j in range(len(terms))),
+        header["widens"],
+    )
+    limits.check_layout(layout, pairs)
+
+    size, fixed, count = layout.size, layout.fixed_count, len(terms)
+    points = [_point_count(readout) for readout in layout.readouts]
+    asymptotic = [n * term["asymptotic"] for n, term in zip(points, terms, strict=True)]
+    statistics = header["statistics"]
+    values: dict[str, Any] = {
+        "estimate": array("estimate", size),
+        "covariance": array("covariance", fixed, fixed),
+        "random": _load_random(array, layout, pairs) if size > fixed else None,
+        "pilot": Normal(array("pilot", size), array("pilot_covariance", fixed, fixed)),
+        "asymptotic_variance": _split(array("asymptotic_variance", 2, sum(asymptotic)), asymptotic),
+        "asymptotic_bias": array("asymptotic_bias", size),
+        "data_share": _split(array("data_share", sum(points)), points),
+        "edf": array("edf", count),
+        "tests": TermTests(
+            significance=array("significance", count, 3),
+            linearity=array("linearity", count, 3),
+            concurvity=array("concurvity", count),
+        ),
+        "variance_components": [
+            each for j, term in enumerate(terms) for each in _load_variances(term, layout, j)
+        ],
+        "goodness": Goodness(**{name: _number(statistics[name]) for name in _GOODNESS}),
+        **{name: _number(statistics[name]) for name in _STATISTICS},
+    }
+    require(np.isfinite(values["estimate"]).all(), "the estimate is not finite")
+    return Analysis.restore(layout, values)
+
+
+def _number(state: Any) -> float:
+    return float(literals.load(state))
+
+
+def _point_count(readout: Readout) -> int:
+    return 0 if readout.grid is None else len(readout.grid)
+
+
+def _split(values: np.ndarray, sizes: list[int]) -> list[np.ndarray]:
+    return np.split(values, np.cumsum(sizes, dtype=int), axis=-1)[:-1]
+
+
+def _load_variances(term: dict[str, Any], layout: Layout, j: int) -> list[VarianceComponent]:
+    names = [each["name"] for each in term["variances"]]
+    valid = all(type(name) is str for name in names) and len(set(names)) == len(names)
+    counted = bool(names) == bool(layout.levels[j]) and len(names) <= layout.readouts[j].size
+    require(valid and counted, "the variance components do not match the terms")
+    return [
+        VarianceComponent(j, each["name"], *(_number(each[key]) for key in _VARIANCE))
+        for each in term["variances"]
+    ]
+
+
+def _load_random(array: Arrays, layout: Layout, pairs: int) -> RandomPart:
+    count = layout.size - layout.fixed_count
+    entries = array("random_covariance", 3, pairs)
+    places = entries[:2]
+    valid = (places == np.floor(places)).all() and ((places >= 0) & (places < count)).all()
+    require(valid and (places[0] <= places[1]).all(), "a random coefficient does not exist")
+    upper = sparse.csr_array((entries[2], tuple(places.astype(np.intp))), shape=(count, count))
+    sizes = [each.size * bool(n) for each, n in zip(layout.readouts, layout.levels, strict=True)]
+    cells = [size**2 for size in sizes]
+    priors = _split(array("random_priors", sum(cells)), cells)
+    return RandomPart(
+        array("random_loading", count, layout.fixed_count),
+        sparse.csr_array(upper + sparse.triu(upper, 1).T),
+        [prior.reshape(size, size) for prior, size in zip(priors, sizes, strict=True)],
+    )

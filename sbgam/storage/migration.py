@@ -1,0 +1,35 @@
+"""A file of an older format, presented as one of the current format with the same numbers."""
+
+from typing import Any
+
+import numpy as np
+
+from sbgam.storage.analysis_state import Arrays
+
+# The members of "fit" that format 1 lacks, with the values that its fits had.
+_ADDED_IN_2: dict[str, Any] = {"rho": None, "estimated_rho": False}
+
+
+def from_version_1(
+    header: dict[str, Any], array: Arrays, linear_count: int
+) -> tuple[dict[str, Any], Arrays]:
+    """Every term was a curve on a grid, and every vector held its values and then its slopes."""
+    fit, grids = header["fit"], header["grids"]
+    if not all(type(each) is list for each in (grids, fit["bandwidths"], fit["spans"])):
+        raise ValueError("the grids, bandwidths or spans are not lists")
+    by_margin = {name: [[value] for value in fit[name]] for name in ("bandwidths", "spans")}
+    terms = [
+        {"readout": {"kind": "grid", "grid": points}, "asymptotic": True, "variances": []}
+        for points in grids
+    ]
+    ends = linear_count + np.cumsum([0, *(2 * len(points) for points in grids)])
+
+    def converted(name: str, *shape: int) -> np.ndarray:
+        if name not in ("asymptotic_variance", "data_share"):
+            return array(name, *shape)
+        parts = np.split(array(name, int(ends[-1])), ends)[1:-1]
+        rows = np.hstack([np.empty((2, 0)), *(part.reshape(2, -1) for part in parts)])
+        return rows[0] if name == "data_share" else rows
+
+    added = {"terms": terms, "widens": False, "random_pairs": 0}
+    return header | added | {"fit": fit | by_margin | _ADDED_IN_2}, converted
