@@ -10,7 +10,8 @@ import numpy as np
 from statsmodels.genmod import families
 from tqdm import tqdm
 
-from sbgam.families.quasilikelihood import link_name, quasilikelihood
+from sbgam.families.parameters import with_free_parameter
+from sbgam.families.quasilikelihood import Quasilikelihood, link_name, quasilikelihood
 from sbgam.fitting.errors import AR1, column_names, read_lags
 from sbgam.fitting.estimate import Estimate, Settings
 from sbgam.fitting.record import Fit, Record
@@ -119,7 +120,7 @@ class SBGAM:
         data
             A pandas, polars or Dask DataFrame, or a dict of columns.
         family
-            A statsmodels family, with any link. Gaussian by default.
+            A statsmodels family, with any link, or ``sbgam.families.Beta()``. Gaussian by default.
         degree
             1 for local linear smoothing, 0 for Nadaraya–Watson.
         kernel
@@ -200,6 +201,7 @@ class SBGAM:
         maxiter: int = 100,
         bandwidth_method: str = "reml",
         estimate_alpha: bool = False,
+        estimate_power: bool = False,
         progress: bool = False,
         select: bool = False,
     ) -> SBGAMResults:
@@ -209,7 +211,7 @@ class SBGAM:
         ----------
         scale
             The dispersion: "X2" (Pearson), "dev" or a number. By default 1 for the binomial,
-            Poisson and negative binomial families, and "X2" for the others.
+            Poisson, negative binomial and beta families, and "X2" for the others.
         cov_type, cov_kwds
             "nonrobust", "HC0", "HC1", or "cluster" with ``cov_kwds={"groups": ...}``.
         stabilize
@@ -226,6 +228,8 @@ class SBGAM:
             bias and variance formulas).
         estimate_alpha
             Estimate the negative binomial's alpha, which ``results.family.alpha`` then holds.
+        estimate_power
+            Estimate Tweedie's power, which ``results.family.var_power`` then holds.
         progress
             Show each stage as it runs.
         select
@@ -238,15 +242,15 @@ class SBGAM:
             raise ValueError(f"tol must lie between 0 and 1, not {tol!r}.")
         if not isinstance(maxiter, numbers.Integral) or maxiter < 1:
             raise ValueError(f"maxiter must be a positive integer, not {maxiter!r}.")
-        if estimate_alpha and type(self.family) is not families.NegativeBinomial:
-            raise ValueError("estimate_alpha needs family=sm.families.NegativeBinomial().")
+        given = None if isinstance(scale, str) else scale
+        model = with_free_parameter(self._quasilikelihood, estimate_alpha, estimate_power, given)
 
         with _Progress(progress) as report, numerics():
-            settings = Settings(
-                self._read_start(start), tol, maxiter, report, covariance, plugin, estimate_alpha
-            )
+            settings = Settings(self._read_start(start), tol, maxiter, report, covariance, plugin)
             report("reading the rows")
-            fit = run(prepare(self._statement(scale, bool(stabilize), bool(select))), settings)
+            fit = run(
+                prepare(self._statement(model, scale, bool(stabilize), bool(select))), settings
+            )
             analysis = Analysis(layout_of(fit.space), Basis(fit.models, scale, covariance))
             found = troubles(fit, analysis, settings)
 
@@ -256,7 +260,9 @@ class SBGAM:
         training = self._training
         return SBGAMResults(Fit(training.spec, fit.problem.model, record, analysis, training), self)
 
-    def _statement(self, scale: float | str, stabilize: bool, select: bool) -> Statement:
+    def _statement(
+        self, model: Quasilikelihood, scale: float | str, stabilize: bool, select: bool
+    ) -> Statement:
         training, spec = self._training, self._training.spec
         rows: Rows
         if training.sample is None:
@@ -272,7 +278,7 @@ class SBGAM:
             spec.linear_terms,
             spec.smooths,
             tuple(len(spec.levels_of(j)) for j in range(len(spec.smooths))),
-            self._quasilikelihood,
+            model,
             self._degree,
             KERNELS[self._kernel],
             None if isinstance(scale, str) else scale,
@@ -296,7 +302,7 @@ class SBGAM:
             rows=problem.totals.rows,
             dropped=self._training.dropped,
             has_constant=problem.block.has_constant,
-            estimated_alpha=bool(settings.estimate_alpha),
+            estimated_parameter=problem.model.parameter is not None,
             rho=None if self._lags is None else problem.rho,
             estimated_rho=self._lags is not None and self._rho is None,
         )

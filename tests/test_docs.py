@@ -26,7 +26,7 @@ from sbgam.terms.local_curve import MAX_GRID_POINTS
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-MODULES = [sbgam, sbgam.sklearn, sbgam.study]
+MODULES = [sbgam, sbgam.families, sbgam.sklearn, sbgam.study]
 EXPORTS = [getattr(module, name) for module in MODULES for name in module.__all__]
 RETURNED = [Influence, MarginalEffects, Prediction, Summary, TermTest]
 OWNERS = {each.__name__: each for each in [*MODULES, *filter(inspect.isclass, EXPORTS), *RETURNED]}

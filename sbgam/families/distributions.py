@@ -49,6 +49,8 @@ class ResponseDistribution:
             totals = np.rint(self.weights * y)
             jump = within * law.pmf(totals, *shape) if np.any(within) else 0.0
             values = _normal_score(law, totals, shape, jump)
+        elif model.beta:
+            values = _normal_score(stats.beta, y, [*model.family._shapes(mu)])
         elif power == 0:
             return (y - mu) / np.sqrt(dispersion)
         elif power in (2, 3):
@@ -74,6 +76,11 @@ def response_distribution(
 ) -> ResponseDistribution | None:
     """The distribution of rows with these dispersions and variance weights, if there is one."""
     power = model.power
+    if model.own_variance:
+        return None
+    if model.beta:  # whose weights multiply the log-likelihood, and describe no other distribution
+        plain = (dispersion == 1).all() and (weights == 1).all()
+        return ResponseDistribution(model, dispersion, weights, False) if plain else None
     if power is not None and (power in (0, 2, 3) or 1 < power < 2):
         return ResponseDistribution(model, dispersion, weights, False)
     if model.binomial:

@@ -70,6 +70,7 @@ def _mixture_quantile(
         return high / law.weights
     positive = law.model.power != 0
     if positive:
+        high = np.minimum(high, law.model.mean_range[1])
         low = np.maximum(low, high * np.exp(-_DEPTH))
     for _ in range(_HALVINGS):
         middle = np.sqrt(low) * np.sqrt(high) if positive else (low + high) / 2

@@ -13,15 +13,17 @@ from scipy import special
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
+from sbgam.families.beta import Beta, trigamma
+from sbgam.families.variance import (
+    has_standard_variance,
+    integrated_loss,
+    refresh_variance,
+    variance_power,
+)
+
 _EPS = np.finfo(float).eps
 _STEP = 1e-5  # of a central difference; near the cube root of the rounding error
 _POSITIVE = (families.Gamma, families.InverseGaussian, families.Tweedie)
-_VARIANCE_POWERS = {
-    families.Gaussian: 0.0,
-    families.Poisson: 1.0,
-    families.Gamma: 2.0,
-    families.InverseGaussian: 3.0,
-}
 
 
 class Quasilikelihood:
@@ -30,13 +32,16 @@ class Quasilikelihood:
     quadratic = False  # Q is exactly quadratic in u
     canonical = False  # q₂ is known not to depend on y
     radius: float | None = None  # roughly how far from the real line q₁ is analytic, if known
+    own_variance = False  # whether the family's variance function was replaced
+    parameter: Any = None  # the `FamilyParameter` that is being estimated, if there is one
 
     def __init__(self, family: Any) -> None:
         self.family = family
         self.link = family.link
         self.binomial = isinstance(family, families.Binomial)
+        self.beta = isinstance(family, Beta)
         self.known_scale = isinstance(
-            family, families.Binomial | families.Poisson | families.NegativeBinomial
+            family, families.Binomial | families.Poisson | families.NegativeBinomial | Beta
         )
         self.power = variance_power(family)
         inside = np.array([0.3, 0.4])
@@ -44,7 +49,7 @@ class Quasilikelihood:
 
     @property
     def mean_range(self) -> tuple[float, float]:
-        if self.binomial:
+        if self.binomial or self.beta:
             return 0.0, 1.0
         positive = self.known_scale or isinstance(self.family, _POSITIVE)
         return (0.0 if positive and self.power != 0 else -np.inf), np.inf
@@ -78,7 +83,7 @@ class Quasilikelihood:
         mu, slope = self.mean(u.ravel()), self.mean_slope(u.ravel())
         floor, ceiling = self.mean_range
         valid = (mu >= floor) & (mu <= ceiling) & (slope * self.direction >= 0)
-        if self.binomial:
+        if ceiling == 1:
             mu = np.clip(mu, _EPS, 1 - _EPS)
         return np.where(valid, mu, np.nan).reshape(u.shape), slope.reshape(u.shape)
 
@@ -267,6 +272,42 @@ class _LogNegativeBinomial(Quasilikelihood):
         return (y + 1 / self.family.alpha) * np.log1p(self.family.alpha * np.exp(u)) - y * u
 
 
+class _BetaLikelihood(Quasilikelihood):
+    """The beta's own likelihood, whose score is linear in logit y rather than in y."""
+
+    def __init__(self, family: Any) -> None:
+        super().__init__(family)
+        self._binomial = quasilikelihood(families.Binomial(family.link, check_link=False), True)
+        self.radius = self._binomial.radius
+
+    def response_problem(self, low: float, high: float) -> str | None:
+        if low > 0 and high < 1:
+            return None
+        return (
+            f"has the value {low if low <= 0 else high:g}, but the Beta family needs values "
+            "strictly between 0 and 1. For proportions with exact zeros or ones, use the "
+            "quasi-binomial: family=sm.families.Binomial() with fit(scale='X2')"
+        )
+
+    def mean(self, u: np.ndarray) -> np.ndarray:
+        return np.clip(self._binomial.mean(u), 1e-100, 1 - _EPS / 2)
+
+    def mean_slope(self, u: np.ndarray) -> np.ndarray:
+        return self._binomial.mean_slope(u)
+
+    def score(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        a, b = self.family._shapes(self.mean(u))
+        expected = special.digamma(a) - special.digamma(b)
+        return (special.logit(y) - expected) * self.family.precision * self.mean_slope(u)
+
+    def information(self, u: np.ndarray) -> np.ndarray:
+        a, b = self.family._shapes(self.mean(u))
+        return (trigamma(a) + trigamma(b)) * (self.family.precision * self.mean_slope(u)) ** 2
+
+    def loss(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return -self.family.loglike_obs(y, self.mean(u))
+
+
 class CanonicalVariance(Quasilikelihood):
     """The link of another model with V = 1/|g′|, which is concave whatever the link (Remark 5)."""
 
@@ -283,48 +324,24 @@ class CanonicalVariance(Quasilikelihood):
         return np.abs(self._parts(u)[1])
 
     def loss(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return _integrated_loss(self, u, y)
+        """It has no closed form: the integral of q₁ from a point inside the domain."""
+        origin = self.link(np.clip(y, 0.01, 0.99) if self.mean_range[1] == 1 else np.abs(y) + 0.01)
+        nodes, weights = np.polynomial.legendre.leggauss(24)
+        half = (u - origin) / 2
+        return -half * (weights @ self.score(origin + np.outer(nodes + 1, half), y))
 
 
 class _OwnVariance(Quasilikelihood):
     """A family whose variance function was replaced. Its deviance is kept, as in statsmodels."""
+
+    own_variance = True
 
     def __init__(self, family: Any) -> None:
         super().__init__(family)
         self.power = None
 
     def loss(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return _integrated_loss(self, u, y)
-
-
-def _integrated_loss(model: Quasilikelihood, u: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """−Q where it has no closed form: the integral of q₁ from a point inside the domain."""
-    origin = model.link(np.clip(y, 0.01, 0.99) if model.binomial else np.abs(y) + 0.01)
-    nodes, weights = np.polynomial.legendre.leggauss(24)
-    half = (u - origin) / 2
-    return -half * (weights @ model.score(origin + np.outer(nodes + 1, half), y))
-
-
-def has_standard_variance(family: Any) -> bool:
-    """Whether `variance` is the function that the family's class comes with."""
-    kind = next(
-        kind for kind in type(family).__mro__ if kind.__module__ == families.Family.__module__
-    )
-    if kind is families.NegativeBinomial:  # whose own function goes stale when alpha is changed
-        return type(family.variance) is families.varfuncs.NegativeBinomial
-    mu = np.array([0.07, 0.3, 0.85])
-    power = family.var_power if kind is families.Tweedie else _VARIANCE_POWERS.get(kind)
-    if kind is not families.Binomial and power is None:
-        return True  # a family that is wholly the user's has a deviance to match
-    standard = mu * (1 - mu) if kind is families.Binomial else mu**power
-    return bool(np.allclose(family.variance(mu), standard, rtol=1e-12, atol=0))
-
-
-def variance_power(family: Any) -> float | None:
-    """p, if the family is one of statsmodels' with V = μᵖ."""
-    if type(family) is families.Tweedie:
-        return float(family.var_power)
-    return _VARIANCE_POWERS.get(type(family))
+        return integrated_loss(self.variance, self._parts(u)[0], y, self.binomial)
 
 
 def link_name(link: Any) -> str | None:
@@ -339,24 +356,27 @@ def link_name(link: Any) -> str | None:
     return "Identity" if kind is links.Power and link.power == 1 else kind.__name__
 
 
-def quasilikelihood(family: Any) -> Quasilikelihood:
-    """The quasilikelihood of a private copy of `family`."""
+def quasilikelihood(family: Any, private: bool = False) -> Quasilikelihood:
+    """The quasilikelihood of a copy of `family`, or of itself if nobody else holds it."""
     if not isinstance(family, families.Family):
         raise ValueError(
             f"family must be a statsmodels family such as sm.families.Poisson(), not {family!r}."
         )
-    family = copy.deepcopy(family)
+    family = family if private else copy.deepcopy(family)
     kind, link = type(family), link_name(family.link)
     if isinstance(family, families.Binomial):
         family.n = 1  # a GLM that used this object has left its trials in it
     if not has_standard_variance(family):
+        if isinstance(family, Beta):
+            raise ValueError("The beta's variance cannot be replaced. Replace the Binomial's.")
         return _OwnVariance(family)
-    if kind is families.NegativeBinomial:
-        if not family.alpha > 0:
-            raise ValueError(f"The negative binomial's alpha must be positive, not {family.alpha}.")
-        family.variance = families.varfuncs.NegativeBinomial(alpha=family.alpha)
-        if link == "Log":
-            return _LogNegativeBinomial(family)
+    if isinstance(family, families.NegativeBinomial) and not family.alpha > 0:
+        raise ValueError(f"The negative binomial's alpha must be positive, not {family.alpha}.")
+    refresh_variance(family)
+    if isinstance(family, Beta):
+        return _BetaLikelihood(family)
+    if kind is families.NegativeBinomial and link == "Log":
+        return _LogNegativeBinomial(family)
     if kind is families.Binomial:
         closed = {"Logit": _Logistic, "Probit": _Probit, "CLogLog": _CLogLog, "LogLog": _LogLog}
         return closed.get(str(link), Quasilikelihood)(family)
@@ -365,10 +385,3 @@ def quasilikelihood(family: Any) -> Quasilikelihood:
     if link == "Identity" and kind is families.Gaussian:
         return _LeastSquares(family)
     return Quasilikelihood(family)
-
-
-def negative_binomial(model: Quasilikelihood, alpha: float) -> Quasilikelihood:
-    """`model`, which is negative binomial, with another α."""
-    family = copy.copy(model.family)
-    family.alpha = alpha
-    return quasilikelihood(family)

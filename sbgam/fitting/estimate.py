@@ -24,7 +24,6 @@ class Settings:
     report: Callable[[str], None]
     covariance: Covariance
     plugin: bool = False
-    estimate_alpha: bool = False
 
 
 @dataclass(frozen=True)

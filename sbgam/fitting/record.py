@@ -22,7 +22,7 @@ class Record:
     rows: int  # with positive weight
     dropped: int
     has_constant: bool
-    estimated_alpha: bool
+    estimated_parameter: bool  # whether the family's alpha, precision or power was estimated
     rho: float | None = None  # of AR(1) errors
     estimated_rho: bool = False
     signature: Signature | None = None  # set on loading; otherwise it is computed from the rows

@@ -4,16 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from sbgam.families.quasilikelihood import negative_binomial
 from sbgam.fitting.estimate import Estimate, Settings, estimate, refuse_impossible
 from sbgam.fitting.plugin import plug_in
 from sbgam.fitting.smoothing import choose, is_open
 from sbgam.inference.covariance import effective_df, resmoothing
 from sbgam.selection.degrees import TOLERANCE, stated_degrees
-from sbgam.selection.dispersion import best_alpha
+from sbgam.selection.dispersion import penalized_edf, update_parameter
 from sbgam.solver.problem import Problem, with_model
 
-_ALPHA_ROUNDS = 30
+_PARAMETER_ROUNDS = 30
+# A family's parameter has settled when it moves by this many standard errors. A parametric fit
+# is taken to the digits in which it can be compared with others.
+_SETTLED, _SETTLED_IF_PARAMETRIC = 0.02, 1e-6
+_ROUNDING = 1e-6  # a change of its coordinate that the differences can no longer be sure of
 _DEGREES_ROUNDS = 15
 
 
@@ -22,13 +25,10 @@ def run(problem: Problem, settings: Settings) -> Estimate:
     for term in problem.terms:
         term.check(problem.calibration)
     fit = _choose_and_fit(problem, settings)
-    if settings.estimate_alpha:
-        # The smoothing depends a little on α, so it is chosen once more with its estimate.
-        fit = _choose_and_fit(_with_best_alpha(fit), settings)
     if settings.plugin:
         fit = plug_in(fit, settings)
-    if settings.estimate_alpha:
-        fit = _converge_alpha(fit, settings)
+    if problem.model.parameter is not None:
+        fit = _settle_parameter(fit, settings)
     return _obey_degrees(fit, settings)
 
 
@@ -73,15 +73,29 @@ def _obey_degrees(fit: Estimate, settings: Settings) -> Estimate:
     return fit
 
 
-def _with_best_alpha(fit: Estimate) -> Problem:
-    alpha = best_alpha(fit.problem, fit.space.predictor(fit.models.top.vector))
-    return with_model(fit.problem, negative_binomial(fit.problem.model, alpha))
-
-
-def _converge_alpha(fit: Estimate, settings: Settings) -> Estimate:
-    for _ in range(_ALPHA_ROUNDS):
-        problem = _with_best_alpha(fit)
-        if abs(problem.model.family.alpha / fit.problem.model.family.alpha - 1) < 1e-6:
+def _settle_parameter(fit: Estimate, settings: Settings) -> Estimate:
+    """Alternate the family's parameter with the fit, at the smoothing that was chosen."""
+    earlier = None
+    for _ in range(_PARAMETER_ROUNDS):
+        problem, parameter, edf = fit.problem, fit.problem.model.parameter, 0.0
+        if problem.terms:
+            reduced = fit.models.reduced
+            edf = penalized_edf(problem, effective_df(reduced, resmoothing(reduced)))
+        edf = edf if edf > 1e-3 else 0.0  # less is a straight line's rounding error
+        at = fit.space.predictor(fit.models.top.vector)
+        model, change, errors = update_parameter(problem, at, edf)
+        tolerance = _SETTLED if edf else _SETTLED_IF_PARAMETRIC
+        if errors < tolerance or abs(change) < _ROUNDING:
             return fit
-        fit = _refit(fit, problem, fit.space.amounts, settings)
-    return replace(fit, failure="the estimate of alpha did not settle")
+        # Changes that shrink at a steady rate are added up ahead of time, by the secant rule.
+        if earlier is not None and 0.1 < change / earlier < 0.95:
+            limits = map(parameter.coordinate, parameter.limits)
+            ahead = np.clip(parameter.point[0] + change / (1 - change / earlier), *limits)
+            model, earlier = (
+                parameter.model(model.family, (ahead, *model.parameter.point[1:])),
+                None,
+            )
+        else:
+            earlier = change
+        fit = _refit(fit, with_model(problem, model), fit.space.amounts, settings)
+    return replace(fit, failure=f"the estimate of {parameter.name} did not settle")

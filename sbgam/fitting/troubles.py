@@ -14,7 +14,6 @@ from statsmodels.tools.sm_exceptions import (
 from sbgam.fitting.estimate import Estimate, Settings
 from sbgam.inference.analysis import Analysis
 from sbgam.inference.separation import separating_term
-from sbgam.selection.dispersion import ALPHA_RANGE
 from sbgam.selection.search import MAX_RHO
 
 _INTEGRATION_LIMIT = 1e-5  # as a share of the predictor's unit
@@ -148,13 +147,13 @@ def _weights(case: Case) -> Iterator[str]:
 
 def _limits(case: Case) -> Iterator[str]:
     problem = case.fit.problem
-    if case.settings.estimate_alpha and np.isclose(
-        problem.model.family.alpha, ALPHA_RANGE[0], atol=0
-    ):
-        yield (
-            "The estimate of alpha is at its lower limit: the counts are no more dispersed than "
-            "Poisson counts. Use the Poisson family."
-        )
+    if (parameter := problem.model.parameter) is not None:
+        value = parameter.value(parameter.point[0])
+        for end, limit, advice in zip(
+            ("lower", "upper"), parameter.limits, parameter.advice, strict=True
+        ):
+            if np.isclose(value, limit, atol=0):
+                yield f"The estimate of {parameter.name} is at its {end} limit: {advice}."
     if problem.statement.rho is None and 1 - abs(problem.rho) < 2 * (1 - MAX_RHO):
         yield (
             f"The estimate of rho is at its limit, {problem.rho:.4f}: the errors wander like a "

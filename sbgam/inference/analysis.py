@@ -13,6 +13,7 @@ from sbgam.inference.goodness import Fitted, Goodness, goodness, log_likelihood,
 from sbgam.inference.hypotheses import TermTests, test_terms
 from sbgam.inference.layout import Layout, Normal, RandomPart
 from sbgam.inference.noise import Covariance, Noise
+from sbgam.inference.precision import with_parameter
 from sbgam.inference.random_terms import VarianceComponent
 from sbgam.inference.reporting import Reporter
 from sbgam.inference.working import WorkingModels, lazy
@@ -113,7 +114,7 @@ class Analysis:
             # As in statsmodels, least squares uses the maximum likelihood estimate of the variance.
             value = log_likelihood(problem, None, self._squares / self.nobs) - self.nobs / 2
             return value if lags is None else value - lags.log_determinant(problem.rho) / 2
-        if problem.model.known_scale:
+        if problem.model.known_scale and not problem.model.beta:
             saturated = 0.0 if problem.binary else log_likelihood(problem, None, 1.0)
             return saturated - self.goodness.deviance / 2
         return log_likelihood(problem, self.fitted, self.scale)
@@ -138,11 +139,12 @@ class Analysis:
     @lazy
     def covariance(self) -> np.ndarray:
         models, problem = self.models, self.problem
-        like_glm = (
-            not problem.terms and not self.noise.model_based and problem.statement.lags is None
-        )
-        reduced = models.observed if like_glm else models.reduced
-        return self._drifting.covariance(sandwich(reduced, self.noise))
+        # statsmodels uses the observed information in a GLM's sandwich, and always for the beta.
+        observed = problem.model.beta or not self.noise.model_based
+        parametric = not problem.terms and problem.statement.lags is None
+        reduced = models.observed if observed and parametric else models.reduced
+        own = with_parameter(sandwich(reduced, self.noise), reduced, self.noise, models.state)
+        return self._drifting.covariance(own)
 
     @lazy
     def random(self) -> RandomPart | None:
@@ -162,6 +164,7 @@ class Analysis:
             return Normal(self.estimate, self.covariance)
         mean = Reporter.of(models.pilot.space, models.state).vector(models.pilot_vector)
         own = sandwich(models.pilot, self.noise, trust_penalties=True)
+        own = with_parameter(own, models.pilot, self.noise, models.state)
         return Normal(mean, self._pilot_drifting.covariance(own))
 
     @lazy

@@ -33,13 +33,17 @@ class _Entry(NamedTuple):
     columns: frozenset[str] | None  # the user's columns, if they are known
     likelihood: tuple[Any, ...]  # what must agree for deviances to be comparable
     cov_type: str
+    own_variance: bool
+    by_llf: bool = False  # whether its deviance is relative to something else that it estimated
 
 
 def compare(*fits: Any, names: Sequence[str] | None = None, test: bool = False) -> pd.DataFrame:
     """A row per fit, with the columns `deviance`, `edf`, `aic`, `delta_aic`, `bic` and `llf`.
 
-    `edf` counts every parameter: the linear ones, the curves' and an estimated alpha, but not the
-    scale. A GLM's figures are computed again by the rules of `SBGAMResults`, so they can differ
+    `edf` counts every parameter: the linear ones, the curves' and an estimated alpha, precision or
+    power, but not the scale.
+
+    A GLM's figures are computed again by the rules of `SBGAMResults`, so they can differ
     from its own: binomial weights are trials, the log-likelihood of counts ignores `scale`, and
     BIC comes from the log-likelihood. Deviances are comparable only within one family.
 
@@ -53,7 +57,8 @@ def compare(*fits: Any, names: Sequence[str] | None = None, test: bool = False) 
     test
         Add `statistic`, `df` and `pvalue`, which test each fit against the one before it. One of
         the two must be a special case of the other. The statistic is the fall in deviance over
-        the larger fit's scale. With smooth terms the test is approximate.
+        the larger fit's scale, or twice the rise in `llf` if both estimate the family's parameter.
+        With smooth terms the test is approximate.
     """
     if not fits:
         raise ValueError("compare needs fitted models, as in compare(first, second).")
@@ -103,6 +108,11 @@ def _nested_test(one: _Entry, other: _Entry) -> tuple[float, float, float]:
         raise ValueError(
             "A test of deviances ignores a robust cov_type. Use the larger fit's wald_test_terms."
         )
+    if one.own_variance or other.own_variance:
+        raise ValueError(
+            "The deviance ignores a variance function of your own. Use the larger fit's "
+            "wald_test_terms."
+        )
     small, large = sorted([one, other], key=lambda fit: fit.test_df)
     if small.columns is not None and large.columns is not None:
         if not (small.columns <= large.columns or large.columns <= small.columns):
@@ -112,6 +122,8 @@ def _nested_test(one: _Entry, other: _Entry) -> tuple[float, float, float]:
         if large.columns < small.columns:  # the added term has left the other curves smoother
             small, large = large, small
     statistic, df = (small.deviance - large.deviance) / large.scale, large.test_df - small.test_df
+    if one.by_llf or other.by_llf:
+        statistic = 2 * (large.llf - small.llf)
     if abs(df) < 1e-9:
         return statistic, 0.0, np.nan
     # Less than one degree of freedom would make any small change of smoothing look significant.
@@ -121,9 +133,10 @@ def _nested_test(one: _Entry, other: _Entry) -> tuple[float, float, float]:
     return statistic, df, special.chdtrc(df, fall)
 
 
-def _likelihood(family: Any) -> tuple[Any, ...]:
+def _likelihood(family: Any, estimated: bool = False) -> tuple[Any, ...]:
     link = family.link
-    parameters = [getattr(family, name, None) for name in ("alpha", "var_power")]
+    names = () if estimated else ("alpha", "var_power", "precision")
+    parameters = [getattr(family, name, None) for name in names]
     return type(family), link_name(link) or type(link), getattr(link, "power", None), *parameters
 
 
@@ -154,8 +167,10 @@ def _read_own(fit: SBGAMResults) -> _Entry:
         fit.df_resid if fit._estimates_scale else np.inf,
         len(fit.params) + float((_DF_SLOPE * fit.edf + _DF_SHIFT).sum()),
         frozenset(columns_read(fit._spec)),
-        _likelihood(fit.family),
+        _likelihood(fit.family, fit._record.estimated_parameter),
         fit.cov_type,
+        fit._quasilikelihood.own_variance,
+        fit._record.estimated_parameter,
     )
 
 
@@ -203,4 +218,5 @@ def _read_glm(fit: Any) -> _Entry:
         None,
         _likelihood(fit.family),
         fit.cov_type,
+        model.own_variance,
     )

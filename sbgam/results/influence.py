@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from sbgam.inference.analysis import Analysis, Basis
+from sbgam.inference.bands import standard_error
+from sbgam.inference.noise import Covariance
 from sbgam.results.predictor import predictor_target
 from sbgam.results.statistics import GLMStatistics
 
@@ -75,11 +78,10 @@ class InfluenceMethods(GLMStatistics):
             return weights * np.einsum(
                 "ij,ij->i", self._linear_responses(weights), covariates.linear
             )
-        plain = self
-        if self.cov_type != "nonrobust":
-            plain = self.model.fit(start=self, estimate_alpha=self._record.estimated_alpha)
-        se = plain._standard_error(predictor_target(plain._analysis.layout, covariates))
-        return self._working_weights(False) * se**2 / plain.scale
+        analysis = self._analysis
+        plain = Analysis(analysis.layout, Basis(analysis.models, 1.0, Covariance()))
+        se = standard_error(plain, predictor_target(plain.layout, covariates))
+        return self._working_weights(False) * se**2
 
     def get_hat_matrix_diag(self, observed: bool = True) -> np.ndarray:
         """Each fitted row's leverage. `observed` is as in `get_influence`."""

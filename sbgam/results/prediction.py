@@ -88,7 +88,8 @@ class Prediction:
                 f"This {type(results.family).__name__} model fixes the mean and the variance but "
                 "has no distribution, so it gives no interval for a new response. Counts need "
                 "whole numbers and a scale of one; if they are overdispersed, use the negative "
-                "binomial family with estimate_alpha=True."
+                "binomial family with estimate_alpha=True. The beta needs weights and a scale of "
+                "one, and no family may have a variance function of your own."
             )
         weighted = results._spec.trials or (sample is not None and sample.var_weights is not None)
         if weighted and self._var_weights is None:

@@ -37,7 +37,7 @@ class GLMStatistics:
 
     @property
     def family(self) -> Any:
-        """The fitted family, with the negative binomial's alpha if that was estimated."""
+        """The fitted family, with any estimate of its alpha, precision or power."""
         return self._quasilikelihood.family
 
     @property
@@ -172,7 +172,7 @@ class GLMStatistics:
 
     @property
     def _parameter_count(self) -> float:
-        return self._analysis.nobs - self.df_resid + self._record.estimated_alpha
+        return self._analysis.nobs - self.df_resid + self._record.estimated_parameter
 
     @property
     def aic(self) -> float:

@@ -2,7 +2,8 @@
 
 Each round takes the working model at the current fit, minimises its restricted likelihood, and
 moves to the fit that this gives. A term whose span has fallen is given more waves. Once the rounds
-settle, the residuals are scanned for detail that belongs to another minimum.
+settle, the residuals are scanned for detail that belongs to another minimum. A family's own
+parameter, such as the negative binomial's α, is brought up to date in every round.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -16,16 +17,20 @@ from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.selection.degrees import Degrees, constrained
 from sbgam.selection.descent import Bounds, minimize
+from sbgam.selection.dispersion import penalized_edf, update_parameter
 from sbgam.selection.restricted import Evaluation, Restricted, dispersion_range
 from sbgam.solver.glm import pearson_sum
 from sbgam.solver.linearize import Linearization, linearize
-from sbgam.solver.problem import Problem
+from sbgam.solver.problem import Problem, with_model
 from sbgam.solver.space import Space
 
 MAX_RHO = 0.9999
 _MAX_ROUNDS, _MAX_HALVINGS = 40, 12
 # Rounds stop when the fit moves by this share of its own standard error.
 _SETTLED = 0.05
+_PARAMETER_SETTLED = (
+    0.5  # and the family's parameter by this share, which the smoothing hardly feels
+)
 _SAME_WEIGHTS = 0.01  # the root mean square move of the predictor over which weights are kept
 _FINER = 0.7  # a scan's span is tried if it is below this share of the chosen one
 _CLEARLY_BETTER = 2.0  # and is kept if it lowers the criterion by this much
@@ -113,6 +118,8 @@ class _Search:
         return found[0]
 
     def settle(self, state: Linearization, amounts: np.ndarray) -> Evaluation:
+        free = self.problem.model.parameter is not None
+        moved = free  # whether the family's parameter may be on its way still
         for _ in range(_MAX_ROUNDS):
             self.rounds += 1
             self.report(f"smoothing, round {self.rounds}")
@@ -122,16 +129,33 @@ class _Search:
             square = move @ (state.weights.gram @ move)
             grown = space.memory is not state.space.memory
             noise = point.dispersion * point.shares.sum()
-            if not grown and (self.problem.model.quadratic or square < _SETTLED**2 * noise):
+            settled = self.problem.model.quadratic or square < _SETTLED**2 * noise
+            if settled and not (grown or moved):
                 break
             radius = self.problem.model.radius or 0
             near = not grown and square < self.problem.information * (_SAME_WEIGHTS * radius) ** 2
-            state = _advance(state, space, point.vector, near)
+            state = _advance(state, space, point.vector, near or free)
+            if free:
+                state, moved = self.with_parameter(state, point)
         return point
+
+    def with_parameter(self, state: Linearization, point: Evaluation) -> tuple[Linearization, bool]:
+        """The working model at the family's best parameter, and whether that has moved far."""
+        space, problem = state.space, state.space.problem
+        edf = penalized_edf(problem, [point.edf(j) for j in range(len(problem.terms))])
+        update = update_parameter(problem, space.predictor(state.vector), edf)
+        self.problem = with_model(problem, update.model)
+        other = self.priors(point.amounts, Space(self.problem, space.components))
+        return linearize(
+            other, other.carry(space, state.vector)
+        ), update.errors > _PARAMETER_SETTLED
 
     def run(self, start: np.ndarray | None) -> Evaluation:
         problem = self.problem
         lines = _first_lines(problem)
+        if problem.model.parameter is not None and start is None:
+            update = update_parameter(problem, _line_predictor(problem, lines), 0.0)
+            problem = self.problem = with_model(problem, update.model)
         if start is None:
             start = np.array([each.start for each in self.limits])
             if problem.statement.lags is None:

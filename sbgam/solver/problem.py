@@ -142,10 +142,21 @@ def prepare(statement: Statement, fine: Collection[int] = ()) -> Problem:
 
 
 def with_model(problem: Problem, model: Quasilikelihood) -> Problem:
-    """The same rows and terms under another quasilikelihood."""
-    statement = replace(problem.statement, model=model)
-    other = _fit_lines(statement, problem.rows, model, problem.slots, problem.block, problem.totals)
-    return replace(other, rho=problem.rho)
+    """The same rows and terms at another value of the family's parameter.
+
+    The GLM is only a start, so it is kept.
+    """
+    null, unit = _fit_constant(problem.rows, model, problem.totals, problem.null_level)
+    return replace(
+        problem,
+        statement=replace(problem.statement, model=model),
+        model=model,
+        null_level=float(null.beta[0]),
+        null_loss=null.sums.loss / problem.nobs,
+        information=float(null.sums.information[0, 0]),
+        unit=unit,
+        constant_fit=problem.block.intercept * null.beta[0],
+    )
 
 
 def _joined(sample: Sample, lags: Lags) -> tuple[int, ...]:
@@ -159,7 +170,9 @@ def _encode(sample: Sample, slots: Slots, scaling: Standardization, lags: Lags |
     )
 
 
-def _fit_constant(rows: Rows, model: Quasilikelihood, totals: Survey) -> tuple[GLMFit, float]:
+def _fit_constant(
+    rows: Rows, model: Quasilikelihood, totals: Survey, *near: float
+) -> tuple[GLMFit, float]:
     """The model with a constant alone, and the unit that it sets."""
     mean, offsets = totals.y_sum / totals.weight, totals.offset_range
     level = model.link(np.array([mean]))
@@ -170,7 +183,7 @@ def _fit_constant(rows: Rows, model: Quasilikelihood, totals: Survey) -> tuple[G
         level = model.link(np.array([max(-totals.y_range.low, totals.y_range.high) / 10]))
     shifts = (totals.offset_sum / totals.weight, offsets.low, offsets.high)
     magnitude = abs(level[0]) + (model.radius or 0) + max(-offsets.low, offsets.high)
-    starts = [level - shift for shift in shifts]
+    starts = [*np.reshape(near, (-1, 1)), *(level - shift for shift in shifts)]
     fit = fit_glm(rows, model, constant_column, starts, tolerance=1e-11 * magnitude + 1e-300)
     information = fit.sums.information[0, 0]
     if not 0 < information < np.inf or not np.isfinite(fit.sums.pearson):

@@ -53,7 +53,7 @@ _FIT: dict[str, Any] = {
     "rows": int,
     "dropped": int,
     "has_constant": bool,
-    "estimated_alpha": bool,
+    "estimated_parameter": bool,
     "rho": float | None,
     "estimated_rho": bool,
 }

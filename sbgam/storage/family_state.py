@@ -1,7 +1,8 @@
 """A family and its link as JSON, and back.
 
-statsmodels' own classes are saved by name, with their constructors' arguments. Any other class is
-saved by module and name, with its attributes, and is rebuilt only from a trusted file.
+statsmodels' own classes and the beta are saved by name, with their constructors' arguments. Any
+other class is saved by module and name, with its attributes, and is rebuilt only from a trusted
+file. Of a variance function that replaces a family's own, only the fact is saved.
 """
 
 import math
@@ -14,12 +15,15 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links, varfuncs
 
 from sbgam.expressions.functions import Reference, refer_to
+from sbgam.families import Beta
+from sbgam.families.variance import has_standard_variance
 from sbgam.storage import literals
 
 _FAMILIES = {
     **dict.fromkeys(["Gaussian", "Binomial", "Poisson", "Gamma", "InverseGaussian"], ("link",)),
     "NegativeBinomial": ("link", "alpha"),
     "Tweedie": ("link", "var_power", "eql"),
+    "Beta": ("link", "precision"),
 }
 _LINKS = {
     **dict.fromkeys(["Identity", "Log", "LogC", "Sqrt", "InversePower", "InverseSquared"], ()),
@@ -29,9 +33,10 @@ _LINKS = {
     "Probit": ("dbn",),
     "CDFLink": ("dbn",),
 }
-_KNOWN: dict[str, tuple[Any, dict[str, Any]]] = {
-    "family": (families, _FAMILIES),
-    "link": (links, _LINKS),
+_KNOWN: dict[str, dict[str, Any]] = {"family": _FAMILIES, "link": _LINKS}
+_CLASSES = {
+    "family": {name: Beta if name == "Beta" else getattr(families, name) for name in _FAMILIES},
+    "link": {name: getattr(links, name) for name in _LINKS},
 }
 # Distributions with shape parameters that need no trust. In some others, such as `irwinhall`, a
 # parameter sets the amount of work.
@@ -49,6 +54,14 @@ _PARTS = (
     varfuncs.Binomial,
     varfuncs.NegativeBinomial,
 )
+_OWN = {"own_variance": True}
+
+
+class _UnsavedVariance:
+    """It stands for a variance function of the user's, which no saved result needs."""
+
+    def __call__(self, mu: Any) -> Any:
+        raise ValueError("The fit's variance function was your own, which a file does not hold.")
 
 
 class Unavailable(ValueError):
@@ -65,13 +78,16 @@ def current_class(value: Any) -> type:
 def dump(value: Any) -> Any:
     """Raises TypeError for what cannot be saved."""
     kind = current_class(value)
-    for role, (module, known) in _KNOWN.items():
-        if kind.__name__ in known and kind is getattr(module, kind.__name__):
+    for role, known in _KNOWN.items():
+        if kind is _CLASSES[role].get(kind.__name__):
             arguments = {name: dump(getattr(value, name)) for name in known[kind.__name__]}
-            return {role: kind.__name__, "arguments": arguments}
+            replaced = role == "family" and not has_standard_variance(value)
+            return {role: kind.__name__, "arguments": arguments} | (_OWN if replaced else {})
     if isinstance(value, _PARTS):
-        attributes = {name: dump(item) for name, item in vars(value).items()}
-        return {"class": _class_name(kind), "attributes": attributes}
+        replaced = isinstance(value, families.Family) and not has_standard_variance(value)
+        kept = {k: item for k, item in vars(value).items() if not (replaced and k == "variance")}
+        attributes = {name: dump(item) for name, item in kept.items()}
+        return {"class": _class_name(kind), "attributes": attributes} | (_OWN if replaced else {})
     if _is_distribution(value):
         return {"distribution": value.name}
     if _is_distribution(getattr(value, "dist", None)):
@@ -97,9 +113,13 @@ def _class_name(kind: type) -> list[str | None]:
 def load(state: Any, env: EvalEnvironment | None) -> Any:
     """`env` is the caller's scope if the file is trusted, and None if it is not."""
     match state:
+        case {"own_variance": True, **rest} if "family" in rest or "class" in rest:
+            family = load(rest, env)
+            family.variance = _UnsavedVariance()
+            return family
         case {"family": str(name), "arguments": dict(given)} if name in _FAMILIES:
             arguments = {key: _argument(key, given[key], env) for key in _FAMILIES[name]}
-            return getattr(families, name)(**arguments, check_link=False)
+            return _CLASSES["family"][name](**arguments, check_link=False)
         case {"link": str(name), "arguments": dict(given)} if name in _LINKS:
             arguments = {key: _argument(key, given[key], env) for key in _LINKS[name]}
             return getattr(links, name)(**arguments)

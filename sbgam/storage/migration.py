@@ -18,6 +18,7 @@ def from_version_1(
     if not all(type(each) is list for each in (grids, fit["bandwidths"], fit["spans"])):
         raise ValueError("the grids, bandwidths or spans are not lists")
     by_margin = {name: [[value] for value in fit[name]] for name in ("bandwidths", "spans")}
+    renamed = {"estimated_parameter": fit["estimated_alpha"]}
     terms = [
         {"readout": {"kind": "grid", "grid": points}, "asymptotic": True, "variances": []}
         for points in grids
@@ -32,4 +33,4 @@ def from_version_1(
         return rows[0] if name == "data_share" else rows
 
     added = {"terms": terms, "widens": False, "random_pairs": 0}
-    return header | added | {"fit": fit | by_margin | _ADDED_IN_2}, converted
+    return header | added | {"fit": fit | by_margin | renamed | _ADDED_IN_2}, converted

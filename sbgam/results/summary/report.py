@@ -92,11 +92,15 @@ def _model_facts(results: WaldMethods, response: str) -> list[Fact]:
     if spec.success is not None:
         facts.append(stated("Success", spec.success))
     facts.append(stated("Model Family", type(family).__name__))
-    if hasattr(family, "alpha"):
-        origin = "estimated" if record.estimated_alpha else "fixed"
-        facts.append(Fact(f"Alpha ({origin})", float(family.alpha), f"{family.alpha:.5g}"))
-    if hasattr(family, "var_power"):
-        facts.append(Fact("Variance Power", float(family.var_power), f"{family.var_power:g}"))
+    origin = "estimated" if record.estimated_parameter else "fixed"
+    for name in ("alpha", "precision"):
+        if (value := getattr(family, name, None)) is not None:
+            facts.append(Fact(f"{name.capitalize()} ({origin})", float(value), f"{value:.5g}"))
+    if results._quasilikelihood.own_variance:
+        facts.append(stated("Variance Function", "your own"))
+    elif hasattr(family, "var_power"):
+        label = "Power (estimated)" if record.estimated_parameter else "Variance Power"
+        facts.append(Fact(label, float(family.var_power), f"{family.var_power:.5g}"))
     facts.append(stated("Link Function", _link_text(family.link)))
     for role, column in sorted(spec.offsets.items()):
         facts.append(stated(role.capitalize(), "(array)" if column is None else column))
@@ -240,6 +244,8 @@ def _overdispersion(results: WaldMethods) -> list[str]:
     if not model.known_scale or results.scale != 1 or results.cov_type != "nonrobust" or df < 1:
         return []
     ratio = results.pearson_chi2 / df
+    if model.beta:
+        return []
     if ratio < _OVERDISPERSED or special.chdtrc(df, results.pearson_chi2) > _CLEARLY:
         return []
     if model.binomial:
@@ -248,7 +254,7 @@ def _overdispersion(results: WaldMethods) -> list[str]:
             return []
         remedy = ""
     elif hasattr(results.family, "alpha"):
-        remedy = "" if results._record.estimated_alpha else ", or estimate_alpha=True"
+        remedy = "" if results._record.estimated_parameter else ", or estimate_alpha=True"
     else:
         remedy = ", or the negative binomial family"
     return [
@@ -261,6 +267,12 @@ def _overdispersion(results: WaldMethods) -> list[str]:
 def _notes(results: WaldMethods) -> list[str]:
     spec = results._spec
     notes = [*results._record.notes, *spec.notes, *_overdispersion(results)]
+    if results._quasilikelihood.own_variance:
+        notes.append(
+            "The estimates, their standard errors and Pearson chi2 use your variance function. "
+            "The deviance, the log-likelihood, AIC and BIC are those of the "
+            f"{type(results.family).__name__} family as it comes, so they do not describe this fit."
+        )
     if not spec.smooths:
         return notes
     shares = zip(spec.smooths, results._analysis.tests.concurvity, strict=True)
