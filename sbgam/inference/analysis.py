@@ -9,11 +9,11 @@ import numpy as np
 from sbgam.inference import asymptotic, random_terms
 from sbgam.inference.bootstrap import Draws, bootstrap
 from sbgam.inference.covariance import effective_df, resmoothing, sandwich
+from sbgam.inference.family_parameter import with_parameter
 from sbgam.inference.goodness import Fitted, Goodness, goodness, log_likelihood, whitened_pearson
 from sbgam.inference.hypotheses import TermTests, test_terms
 from sbgam.inference.layout import Layout, Normal, RandomPart
 from sbgam.inference.noise import Covariance, Noise
-from sbgam.inference.precision import with_parameter
 from sbgam.inference.random_terms import VarianceComponent
 from sbgam.inference.reporting import Reporter
 from sbgam.inference.working import WorkingModels, lazy
