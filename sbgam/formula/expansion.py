@@ -8,6 +8,7 @@ from sbgam.expressions.syntax import Factor, Formula, Smooth
 from sbgam.formula.smooths.description import SmoothTerm, describe
 from sbgam.formula.smooths.grouping import check_groups
 from sbgam.formula.smooths.naming import domain, tell_apart
+from sbgam.formula.smooths.sharing import share_main_effects
 from sbgam.formula.variables import Extent, Variable
 
 # The solver holds a table for every pair of curves.
@@ -125,8 +126,14 @@ def expand(
             f"The formula has {len(curves):,} curves{cause}; the limit is {MAX_CURVES}. "
             "Merge rare levels or drop terms."
         )
-    completed = replace(formula, linear=tuple(linear), notes=tuple(notes))
-    return completed, tuple(curve for curve, _ in curves), tuple(source for _, source in curves)
+    identities = {x.key: x.identity for smooth in formula.smooths for x in smooth.axes}
+    smooths, shared = share_main_effects(
+        [curve for curve, _ in curves],
+        [[identities[key] for key in source.axes] for _, source in curves],
+        {s.by.name: len(variables[s.by.key].levels) for s in formula.smooths if s.by},
+    )
+    completed = replace(formula, linear=tuple(linear), notes=(*notes, *shared))
+    return completed, tuple(smooths), tuple(source for _, source in curves)
 
 
 def _has_constant(term: SmoothTerm) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from sbgam.columns.arrays import Sample
 from sbgam.formula import SmoothTerm
 from sbgam.passes.chunk import row_weights
+from sbgam.passes.crossings import find_cells
 from sbgam.passes.rows import Rows
 from sbgam.smoothing.bins import Bins, Distinct, Tally, further_cuts, split, tally
 from sbgam.smoothing.kernels import Kernel
@@ -31,6 +32,7 @@ class Covariate(NamedTuple):
     options: SmoothTerm
     limit: int
     pooled: bool = False  # whether the rows of the other levels of its `by` factor count too
+    fine: bool = False  # whether its term has outgrown the usual bins
 
     def read(self, sample: Sample) -> tuple[np.ndarray, np.ndarray | None]:
         """x and the weights, in the rows that the term applies to."""
@@ -48,7 +50,7 @@ def covariates_of(smooths: Sequence[SmoothTerm], fine: Collection[int] = ()) -> 
     for j, smooth in enumerate(smooths):
         for k, options in enumerate(margin_options(smooth)):
             limit = _DISTINCT if options.adaptive and j not in fine else _MANY_DISTINCT
-            found.append(Covariate(j, k, options, limit))
+            found.append(Covariate(j, k, options, limit, fine=j in fine))
             if smooth.level is not None:
                 pooled.setdefault(_pool(options), Covariate(j, k, options, _DISTINCT, True))
     return [*found, *pooled.values()]
@@ -156,15 +158,19 @@ def describe_terms(
             pooled[_pool(each.options)] = Margin.of(each.options, bins)
         else:
             margins[each.term].append(Margin.of(each.options, bins))
-    terms = []
+    everywhere = [
+        () if options.level is None else tuple(pooled[_pool(m.options)] for m in own)
+        for options, own in zip(smooths, margins, strict=True)
+    ]
+    fine = {each.term for each in wanted if each.fine}
+    cells, terms = find_cells(rows, totals.rows, margins, everywhere, fine), []
     for j, (options, own) in enumerate(zip(smooths, margins, strict=True)):
         mass, weight = totals.multipliers[j]
         if not weight:
             raise ValueError(f"{options.label} is zero in every row used. Remove the term.")
-        everywhere = () if options.level is None else tuple(pooled[_pool(m.options)] for m in own)
         kind = term_class(options, degree)
-        arguments = tuple(own), kernel, degree, weight, weight / mass, levels[j], everywhere
-        terms.append(kind(options, *arguments))
+        arguments = tuple(own), kernel, degree, weight, weight / mass, levels[j], everywhere[j]
+        terms.append(kind(options, *arguments, **cells.get(j, {})))
     return tuple(terms)
 
 

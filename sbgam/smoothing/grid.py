@@ -92,11 +92,18 @@ class Grid:
         """`interpolate` as a matrix with four entries a row."""
         columns, cubics = self._stencils
         interval, share = self._locate(x)
-        entries = _cubic(cubics[:, interval], share[:, None], extend)
-        rows = np.arange(0, 4 * len(x) + 1, 4)
-        return sparse.csr_array(
-            (entries.ravel(), columns[interval].ravel(), rows), shape=(len(x), len(self))
-        )
+        return self._rows(_cubic(cubics[:, interval], share[:, None], extend), columns[interval])
+
+    def slope_matrix(self, x: np.ndarray) -> sparse.csr_array:
+        """As `matrix`, for the derivative at points within the grid."""
+        columns, cubics = self._stencils
+        interval, share = self._locate(x)
+        c, s = cubics[:, interval] / np.diff(self.knots)[interval, None], share[:, None]
+        return self._rows(c[1] + s * (2 * c[2] + 3 * s * c[3]), columns[interval])
+
+    def _rows(self, entries: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+        arrays = entries.ravel(), columns.ravel(), np.arange(0, entries.size + 1, 4)
+        return sparse.csr_array(arrays, shape=(len(entries), len(self)))
 
 
 def _cubic(c: np.ndarray, share: np.ndarray, extend: bool) -> np.ndarray:

@@ -46,6 +46,7 @@ class SmoothTerm:
     group: str | None = None  # the grouping factor of a random term; "g:h" for two
     origin: float = 0.0  # where a period is shown to start
     covariates: tuple[str, ...] = ()  # as written, where there are two
+    shared: bool = False  # of a margin: whether its main effect is left to another term
 
     @property
     def periods(self) -> tuple[float | None, ...]:
@@ -153,7 +154,9 @@ def _surface(smooth: Smooth, given: Mapping[str, Any], extents: Mapping[str, Ext
         name=f"{first.name}, {second.name}",
         adaptive=first.adaptive and second.adaptive,
         kind="interaction" if smooth.function == "ti" else "surface",
-        margins=(replace(first, shrink=False), replace(second, shrink=False)),
+        margins=tuple(
+            replace(each, shrink=False, shared=smooth.function == "ti") for each in (first, second)
+        ),
         max_df=max_df,
         shrink=first.shrink or second.shrink,
     )

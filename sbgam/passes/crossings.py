@@ -1,0 +1,53 @@
+"""The pass that finds which cells of each surface hold rows."""
+
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sbgam.columns.arrays import Sample
+from sbgam.passes.chunk import row_weights
+from sbgam.passes.rows import Rows
+from sbgam.terms.margin import Margin
+from sbgam.terms.surfaces.cells import MOST_CELLS, MOST_FINE_CELLS, Cells, Lattice, too_coarse
+
+
+class _Request(NamedTuple):
+    term: int
+    lattice: Lattice
+    most: int
+    pooled: bool  # whether the rows of the other levels of its `by` factor count too
+
+
+def _tallies(sample: Sample, requests: Sequence[_Request]) -> list[Any]:
+    found, weights = [], row_weights(sample)
+    for term, lattice, _, pooled in requests:
+        x, by = sample.covariates.x[term], sample.covariates.by[term]
+        inside = slice(None) if by is None or pooled else np.flatnonzero(by)
+        found.append(lattice.tally(x[inside], None if weights is None else weights[inside]))
+    return found
+
+
+def find_cells(
+    rows: Rows,
+    count: int,
+    margins: Sequence[Sequence[Margin]],
+    everywhere: Sequence[Sequence[Margin]],
+    fine: Collection[int],
+) -> dict[int, dict[str, Any]]:
+    """By position, each surface's `cells` and, for a level of a factor, the `all_cells`."""
+    surfaces = [j for j, own in enumerate(margins) if len(own) == 2]
+    pools = {j: tuple(map(id, everywhere[j])) for j in surfaces if everywhere[j]}
+    requests: dict[Any, _Request] = {}
+    for j in surfaces:
+        most = MOST_FINE_CELLS if j in fine or too_coarse(margins[j]) else MOST_CELLS
+        requests[j] = _Request(j, Lattice.for_rows(margins[j], count, most), most, False)
+    for j, pool in pools.items():
+        lattice = Lattice.for_rows(everywhere[j], count, MOST_CELLS)
+        requests.setdefault(pool, _Request(j, lattice, MOST_CELLS, True))
+    tallies = rows.total(_tallies, list(requests.values())) if requests else []
+    cells = {
+        key: Cells.of(each.lattice, tally, each.most)
+        for (key, each), tally in zip(requests.items(), tallies, strict=True)
+    }
+    return {j: {"cells": cells[j], "all_cells": cells.get(pools.get(j))} for j in surfaces}

@@ -1,0 +1,255 @@
+"""The default surface: the mean of local planes, on scales that follow the data.
+
+Like the default curve it is held wave by wave: its plane, which is in the linear block, plus products
+of the two margins' waves, each with the penalty that gives its gain. An axis whose main effect
+belongs to another term has neither its line nor its own waves here. In `ti` that holds for both.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize
+
+from sbgam.smoothing.kernels import Kernel
+from sbgam.smoothing.waves import Waves
+from sbgam.terms import spectrum
+from sbgam.terms.curve import SHRINKAGE
+from sbgam.terms.margin import LINE_SPAN, Margin, points_for
+from sbgam.terms.protocol import Amount, Calibration, Component, Ladder, Term
+from sbgam.terms.surfaces.cells import CELLS_PER_SPAN, Cells
+from sbgam.terms.surfaces.products import HEADROOM, MOST_AREA, REACHES, Products, reach_for, scan
+from sbgam.terms.surfaces.region import Region
+from sbgam.terms.surfaces.sheets import FLAT, Sheet, WaveSheet
+
+START_SPAN = 0.5
+WIDEST_SPAN = 500.0  # a twist fades only as the square of a span, so this is wider than a curve's
+# The pilot's spans, as a share of the surface's and at most; set on the coverage benchmark.
+PILOT_SHARE, PILOT_WIDEST = 0.8, 0.6
+_LEAST_HEADROOM = 1.4  # a search goes no further than this before it gets more waves
+_LEAST_POINTS, _POINTS_PER_SPAN = 25, 2  # along each axis of the grid that is reported
+# A test looks at this many products, or twice the edf of a surface that has more than `_NULL_EDF`.
+_TESTED, _NULL_EDF = 16, 20
+_SLIGHT_BEND = 0.05  # the mean square below which a line in t is just the line in x
+
+
+@dataclass(frozen=True)
+class Surface(Term):
+    cells: Cells = field(kw_only=True, repr=False)
+    all_cells: Cells | None = field(default=None, kw_only=True, repr=False)  # as `everywhere`
+
+    @property
+    def points(self) -> np.ndarray:
+        return self.cells.points
+
+    @property
+    def mass(self) -> np.ndarray:
+        return self.cells.mass
+
+    def codes(self, x: np.ndarray) -> np.ndarray:
+        return self.cells.codes(x)
+
+    @property
+    def shared(self) -> list[bool]:
+        return [margin.options.shared for margin in self.margins]
+
+    @property
+    def straight(self) -> tuple[int, ...]:
+        """Which of the two lines it holds freely; 2 stands for their product."""
+        lined = super().straight
+        if self.options.kind == "interaction":
+            return (2,) if len(lined) == 2 else ()
+        return tuple(k for k in lined if not self.shared[k])
+
+    def lines(self, x: np.ndarray) -> list[np.ndarray]:
+        first, second = (margin.standardize(x[:, k]) for k, margin in enumerate(self.margins))
+        lines = [first * second if k == 2 else (first, second)[k] for k in self.straight]
+        return [line / self.square**0.5 for line in lines]
+
+    def line_precision(self, ratio: np.ndarray, calibration: Calibration) -> np.ndarray:
+        """The log prior precision of each line, at these ratios to its information."""
+        sizes = [self.square * self.mass @ line**2 for line in self.lines(self.points)]
+        return np.log(np.outer(ratio, sizes) * calibration.information)
+
+    def amounts(self, calibration: Calibration) -> tuple[Amount, ...]:
+        spans = tuple(self._span(margin) for margin in self.margins)
+        shrinks = self.line_count and (calibration.select or self.options.shrink)
+        return (*spans, SHRINKAGE) if shrinks else spans
+
+    def _span(self, margin: Margin) -> Amount:
+        if (given := margin.given_span) is not None:
+            return Amount(given, given, given, 4.0)
+        low = float(f"{reach_for(self.kernel, REACHES[-1]):.2g}")
+        if margin.options.max_df is not None and self.options.df is None:
+            low = max(low, _span_with_df(margin, self.kernel, margin.options.max_df))
+        return Amount(max(START_SPAN, low), low, WIDEST_SPAN, 4.0, LINE_SPAN)
+
+    @cached_property
+    def wave_limits(self) -> list[int]:
+        """By axis, the most waves that its distinct values, or its cells, can show."""
+        pairs = zip(self.margins, self.cells.sides, strict=True)
+        return [int(max(min(1.5 / m.spacing, side / 2, REACHES[-1]), 4)) for m, side in pairs]
+
+    def _needed(self, spans: np.ndarray) -> np.ndarray:
+        """The half-axes of the ellipse of products that matter at these spans."""
+        return np.clip(reach_for(self.kernel, spans[:2]), REACHES[0], REACHES[-1])
+
+    def _area(self, reach: np.ndarray) -> float:
+        return float(np.minimum(reach, self.wave_limits).prod())
+
+    def reach(self, spans: np.ndarray) -> np.ndarray:
+        """Those half-axes, rounded up to a ladder. Too large an ellipse keeps its shape."""
+        needed, ladder = self._needed(spans), np.array(REACHES)
+        while self._area(reach := ladder[np.searchsorted(ladder, needed)]) > MOST_AREA:
+            needed = needed * 0.98
+        return reach
+
+    def is_cramped(self, spans: np.ndarray) -> bool:
+        return bool((self.reach(spans) < self._needed(spans)).any())
+
+    def prior(
+        self, amounts: np.ndarray, calibration: Calibration, earlier: Component | None = None
+    ) -> Component:
+        reach, full = self.reach(amounts), self.is_cramped(amounts)
+        if isinstance(earlier, WavePlanes):
+            both = np.maximum(reach, earlier.reach)
+            if earlier.full or (both == earlier.reach).all():
+                return replace(earlier, amounts=amounts, calibration=calibration)
+            reach, full = (both, full) if self._area(both) <= MOST_AREA else (reach, True)
+        products = Products.within(self.cells, reach, self.wave_limits, self.shared)
+        table = products.at(self.cells.positions)
+        # The constant and the lines are free, so taking them out changes no fit.
+        lines = self.lines(self.points)[: self.line_count]
+        free, root = np.column_stack([np.ones(len(table)), *lines]), np.sqrt(self.mass)
+        removed = (np.linalg.pinv(free * root[:, None]) * root) @ table
+        table -= free @ removed
+        return WavePlanes(self, amounts, calibration, table, products, reach, full, removed, amounts)
+
+    def component(
+        self, amounts: np.ndarray, calibration: Calibration, prior: Component | None = None
+    ) -> Component:
+        same = isinstance(prior, WavePlanes) and (prior.reach == self.reach(amounts)).all()
+        component = self.prior(amounts, calibration, prior if same else None)
+        assert isinstance(component, WavePlanes)
+        return replace(component, reported_spans=amounts)
+
+    def gridsizes(self, spans: np.ndarray) -> list[int]:
+        return [
+            m.options.gridsize or max(_LEAST_POINTS, points_for(span, _POINTS_PER_SPAN))
+            for m, span in zip(self.margins, spans, strict=False)
+        ]
+
+    def region(self, spans: np.ndarray) -> Region:
+        return Region.of(self.cells, self.gridsizes(spans))
+
+    def finer_start(self, scores: np.ndarray, noise: float) -> np.ndarray | None:
+        return scan(self.cells, self.kernel, self.shared, scores, noise)
+
+    def outgrows_bins(self, amounts: np.ndarray) -> bool:
+        return bool((amounts[:2] * self.cells.sides < CELLS_PER_SPAN).any())
+
+    def _lacks_waves(self, spans: np.ndarray) -> bool:
+        """Whether waves that would be more than half kept are left out."""
+        have = np.minimum(self.reach(spans), np.array(self.cells.sides) / 2)
+        wanted = reach_for(self.kernel, spans[:2]) / HEADROOM
+        return bool((have < np.minimum(wanted, [1 / m.spacing for m in self.margins])).any())
+
+    def doubts(self, amounts: np.ndarray, calibration: Calibration) -> list[str]:
+        if not self._lacks_waves(amounts):
+            return []
+        return [
+            f"{self.label} has more detail than a surface can hold, so its finest features are "
+            "smoothed away. Give fine detail along one axis a curve of its own, add the period of "
+            "an axis that repeats, or fit parts of the region apart."
+        ]
+
+
+def _span_with_df(margin: Margin, kernel: Kernel, df: float) -> float:
+    """The span at which a curve of evenly spread data has `df` degrees of freedom."""
+    bends = Waves(4 * REACHES[-1], margin.periodic).frequencies[int(not margin.periodic) :]
+    wanted = np.clip(df - (not margin.periodic), 0.05, REACHES[-1])
+
+    def excess(log_span: float) -> float:
+        penalty = np.exp(spectrum.wave_penalty(kernel, np.exp(log_span) * bends))
+        return float((1 / (1 + penalty)).sum() - wanted)
+
+    return float(f"{np.exp(optimize.brentq(excess, -8, 3, xtol=1e-4)):.3g}")
+
+
+@dataclass(frozen=True)
+class SurfaceComponent(Component):
+    """Its amounts are the two spans and, if it may vanish, the precision of its lines."""
+
+    term: Surface
+
+    def log_precision(self, amounts: np.ndarray) -> np.ndarray:
+        logs, term = super().log_precision(amounts), self.term
+        if amounts.shape[1] > 2:
+            logs[:, : term.line_count] = term.line_precision(amounts[:, 2], self.calibration)
+        return logs
+
+    def mean_everywhere(self) -> np.ndarray:
+        cells = self.term.all_cells
+        assert cells is not None
+        mean = cells.mass @ self.readout.matrix(cells.points, 0, False) / cells.mass.sum()
+        return mean @ self.reporter[:, 1:]
+
+    def data_share(self) -> np.ndarray:
+        region = self.readout.grid
+        mass = np.bincount(region.nearest(self.term.points), self.term.mass, len(region))
+        return mass / mass.sum()
+
+
+@dataclass(frozen=True)
+class WavePlanes(SurfaceComponent):
+    products: Products
+    reach: np.ndarray
+    full: bool  # whether the table may grow no further
+    removed: np.ndarray  # the constant and the lines that were taken out of each product
+    reported_spans: np.ndarray  # which set the grid, for the surface and its pilot alike
+
+    def log_precision(self, amounts: np.ndarray) -> np.ndarray:
+        term, calibration, logs = self.term, self.calibration, super().log_precision(amounts)
+        own = logs[:, term.line_count :]
+        own[:] = spectrum.wave_penalty(term.kernel, self.products.radial(amounts))
+        own += np.log(calibration.information * term.weight)
+        if calibration.ridge:
+            np.logaddexp(own, np.log(calibration.ridge * term.square), out=own)
+        return logs
+
+    @property
+    def least_amounts(self) -> np.ndarray:
+        least = np.zeros(len(self.amounts))
+        if not self.full:
+            least[:2] = reach_for(self.term.kernel, self.reach) * _LEAST_HEADROOM / HEADROOM
+        return least
+
+    def carry(self, earlier: Component, coefficients: np.ndarray) -> np.ndarray:
+        assert isinstance(earlier, WavePlanes)
+        return self.products.carry(earlier.products, coefficients[0])[None]
+
+    @cached_property
+    def readout(self) -> Sheet:
+        centres = np.array([margin.centre for margin in self.term.margins])
+        return WaveSheet(self.term.region(self.reported_spans), centres, self.products)
+
+    @cached_property
+    def reporter(self) -> np.ndarray:
+        term, count = self.term, 1 + self.term.line_count
+        matrix = np.zeros((FLAT + self.size, count + self.size))
+        free = [0, *(1 + k for k in term.straight)][:count]
+        matrix[free] = np.hstack([np.eye(count), -self.removed])
+        matrix[1:FLAT] /= term.square**0.5
+        matrix[FLAT:, count:] = np.eye(self.size)
+        return matrix
+
+    def pilot(self) -> Component:
+        return replace(self, amounts=np.minimum(PILOT_SHARE * self.amounts[:2], PILOT_WIDEST))
+
+    def ladder(self, edf: float) -> Ladder:
+        term, lines = self.term, self.term.line_count
+        own = np.arange(min(2 * int(edf) if edf > _NULL_EDF else _TESTED, self.size))
+        if lines:
+            squares = np.average(self.table[:, own] ** 2, axis=0, weights=term.mass)
+            own = own[self.products.bent[:, own].any(axis=0) | (squares > _SLIGHT_BEND)]
+        return Ladder(np.append(np.arange(lines), lines + own), len(term.straight), False)

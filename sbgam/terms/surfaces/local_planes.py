@@ -1,0 +1,1 @@
+from sbgam.terms.surfaces.averaged import Surface as LocalSurface

@@ -1,0 +1,159 @@
+"""Products of two margins' waves: which of them matter, and what averaged local planes do to them.
+
+Under a product kernel, averaged local planes multiply the product of two waves by
+
+    gain(u₁)·gain(u₂) − K̂′(u₁)²K̂′(u₂)²/μ₂²,      uₖ = ωₖhₖ.
+
+For a Gaussian kernel that is exactly a curve's gain at the radial frequency √(u₁² + u₂²), and for
+the others nearly so. The radial form is used, since it favours no direction. Its fourth power is
+u₁⁴ + 2u₁²u₂² + u₂⁴, the energy of a thin plate, to which a straight line adds only the twist in the
+middle.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from scipy import fft, ndimage
+
+from sbgam.smoothing.gain import half_gain
+from sbgam.smoothing.kernels import Kernel
+from sbgam.smoothing.waves import Waves
+from sbgam.terms.spectrum import wave_penalty
+from sbgam.terms.surfaces.cells import Cells
+
+# Products are kept inside an ellipse that reaches this multiple of the frequency that is halved.
+# The gain on its rim is under 1%.
+HEADROOM = 2.0
+# The half-axes that an ellipse may have, in half waves. The first holds what the tests look at.
+REACHES = (6, 8, 10, 12, 15, 18, 22, 27, 33, 40, 50, 62, 76, 94, 116, 144, 180)
+MOST_AREA = 36**2  # the product of the half-axes, which gives about 1,050 coefficients
+_PIECES_PER_WAVE, _PADDING = 16, 24  # a cubic spline is then within 4e-6 of the fastest wave
+_SCAN_SIDE, _SCAN_WAVES = 64, 32
+_SCAN_EVIDENCE = 12.0  # as for a curve
+
+
+def reach_for(kernel: Kernel, span: float | np.ndarray) -> np.ndarray:
+    """The half-axis that a span needs. It is also the span that a half-axis is enough for."""
+    return HEADROOM * half_gain(kernel) / (np.pi * np.asarray(span))
+
+
+@dataclass(frozen=True)
+class Products:
+    """Factor 0 of an axis is the constant, and factor k its kth wave less `offsets`."""
+
+    waves: tuple[Waves, Waves]
+    offsets: tuple[np.ndarray, np.ndarray]
+    pairs: np.ndarray  # (axis, product): the two factors of each
+
+    @classmethod
+    def within(
+        cls, cells: Cells, reach: Sequence[float], limits: Sequence[int], shared: Sequence[bool]
+    ) -> "Products":
+        """Those in an ellipse, slowest first, with at most `limits` waves on each axis.
+
+        An axis that is `shared` has no main effect: its waves only multiply centred ones.
+        """
+        waves, offsets, margins = [], [], cells.lattice.margins
+        for k, margin in enumerate(margins):
+            count = min(int(reach[k]), limits[k])
+            waves.append(Waves(count + count % 2 * margin.periodic, margin.periodic))
+            offsets.append(np.zeros(waves[k].count))
+            if shared[1 - k]:
+                offsets[k] = margin.bins.mass @ waves[k].at(margin.positions) / margin.bins.mass.sum()
+        first, second = (np.append(0, each.frequencies / np.pi) for each in waves)
+        inside = np.add.outer((first / reach[0]) ** 2, (second / reach[1]) ** 2) <= 1 + 1e-9
+        inside[0, 0] = False
+        inside[:, 0] &= not shared[0]
+        inside[0, :] &= not shared[1]
+        pairs = np.array(np.nonzero(inside))
+        speed = np.round(first[pairs[0]] ** 2 + second[pairs[1]] ** 2, 6)
+        order = np.argsort(speed, kind="stable")
+        return cls((waves[0], waves[1]), (offsets[0], offsets[1]), pairs[:, order])
+
+    def __len__(self) -> int:
+        return self.pairs.shape[1]
+
+    @cached_property
+    def frequencies(self) -> np.ndarray:
+        """(axis, product)."""
+        pairs = zip(self.waves, self.pairs, strict=True)
+        return np.array([np.append(0, waves.frequencies)[own] for waves, own in pairs])
+
+    @cached_property
+    def bent(self) -> np.ndarray:
+        """(axis, product): whether the factor is neither a constant nor a straight line."""
+        return self.pairs > np.array([[not waves.periodic] for waves in self.waves])
+
+    def radial(self, spans: np.ndarray) -> np.ndarray:
+        """The radial u of each product, for each row of `spans`."""
+        first, second = ((spans[:, k, None] * self.frequencies[k]) ** 2 for k in (0, 1))
+        # A line in t that stands alone is a bend in x, as it is in a curve.
+        bends = self.bent | (self.pairs[::-1] == 0)
+        return (bends[0] * first**2 + 2 * first * second + bends[1] * second**2) ** 0.25
+
+    def factors(self, axis: int, t: np.ndarray, deriv: int = 0) -> np.ndarray:
+        table = self.waves[axis].at(t, deriv) - (0 if deriv else self.offsets[axis])
+        return np.column_stack([np.full(len(t), 1.0 - deriv), table])
+
+    def at(self, t: np.ndarray, deriv: int = 0) -> np.ndarray:
+        """A column for each product; for `deriv` 1 or 2, its slope in the first or the second t."""
+        table = self.factors(0, t[0], int(deriv == 1)).take(self.pairs[0], axis=1)
+        table *= self.factors(1, t[1], int(deriv == 2)).take(self.pairs[1], axis=1)
+        return table
+
+    @cached_property
+    def _splines(self) -> list[np.ndarray]:
+        """By axis, each factor's coefficients in a cubic B-spline with even knots."""
+        splines = []
+        for axis, waves in enumerate(self.waves):
+            pieces = _PIECES_PER_WAVE * max(waves.count, REACHES[0])
+            t = np.arange(-_PADDING, pieces + _PADDING + 1) / pieces
+            splines.append(ndimage.spline_filter1d(self.factors(axis, t), axis=0))
+        return splines
+
+    def combine(self, coefficients: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """`at(t) @ coefficients`, by a spline, in a time per point that is free of their number."""
+        first, second = self._splines
+        square = np.zeros((first.shape[1], second.shape[1]))
+        square[tuple(self.pairs)] = coefficients
+        knots = first @ square @ second.T
+        at = t * (np.array(knots.shape)[:, None] - 2 * _PADDING - 1) + _PADDING
+        return ndimage.map_coordinates(knots, at, prefilter=False, mode="nearest")
+
+    def carry(self, earlier: "Products", coefficients: np.ndarray) -> np.ndarray:
+        """The coefficients of other products, as those of these."""
+        square = np.zeros(np.maximum(self.pairs.max(axis=1), earlier.pairs.max(axis=1)) + 1)
+        square[tuple(earlier.pairs)] = coefficients
+        return square[tuple(self.pairs)]
+
+
+@cache
+def _scan_priors(kernel: Kernel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pairs of spans, with each one's gains and its shares of the log determinant, by product."""
+    ladder = np.geomspace(float(reach_for(kernel, _SCAN_WAVES)), 1.0, 10)
+    spans = np.array(np.meshgrid(ladder, ladder)).reshape(2, -1).T
+    waves = np.pi * np.indices((_SCAN_WAVES, _SCAN_WAVES)).reshape(2, -1)
+    penalty = np.exp(wave_penalty(kernel, np.maximum(np.sqrt(spans**2 @ waves**2), 1e-3)))
+    return spans, 1 / (1 + penalty), np.log1p(1 / penalty)
+
+
+def scan(
+    cells: Cells, kernel: Kernel, shared: Sequence[bool], scores: np.ndarray, noise: float
+) -> np.ndarray | None:
+    """The spans that best explain the scores by cell as a surface, if any do so clearly.
+
+    As for a curve, it takes the data to be evenly spread, which is enough to start a search.
+    """
+    first, second = np.clip(cells.positions * _SCAN_SIDE, 0, _SCAN_SIDE - 1).astype(int)
+    raster = np.bincount(first * _SCAN_SIDE + second, scores, _SCAN_SIDE**2)
+    transform = fft.dctn(raster.reshape(_SCAN_SIDE, -1), norm="ortho")[:_SCAN_WAVES, :_SCAN_WAVES]
+    used = np.zeros(transform.shape, dtype=bool)
+    # Past the number of distinct values, waves only repeat slower ones.
+    used[int(shared[1]) : cells.lattice.shape[0], int(shared[0]) : cells.lattice.shape[1]] = True
+    used[0, 0] = False
+    spans, gains, log_determinants = _scan_priors(kernel)
+    squares = (_SCAN_SIDE * transform[used]) ** 2 / noise
+    evidence = gains[:, used.ravel()] @ squares - log_determinants @ used.ravel()
+    return spans[np.argmax(evidence)] if evidence.max() > _SCAN_EVIDENCE else None
