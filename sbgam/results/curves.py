@@ -33,23 +33,41 @@ def find_outside(
     """
     if rule not in RULES:
         raise ValueError(f"extrapolate must be one of {', '.join(map(repr, RULES))}, not {rule!r}.")
-    outside, described = np.zeros(rows, dtype=bool), []
+    outside, past, far = np.zeros(rows, dtype=bool), list[str](), list[str]()
     for term, grid, x, by in cases:
         beyond = _beyond(grid, x, by)
         if beyond.any():
             outside |= beyond
-            low, high, example = map(_show, term.axis.decode([*grid.points[[0, -1]], x[beyond][0]]))
-            described.append(f"{term.label} ({low} to {high}; for example {example})")
-    if described:
-        message = f"{outside.sum()} of {rows} rows lie outside the range of {', '.join(described)}."
+            (far if term.margins else past).append(_describe(term, grid, x[beyond][0]))
+    if past or far:
+        places = [f"outside the range of {', '.join(past)}"] * bool(past)
+        places += [f"outside the region that has data for {', '.join(far)}"] * bool(far)
+        message = f"{outside.sum()} of {rows} rows lie {', or '.join(places)}."
         if rule == "raise":
             raise ValueError(f"{message} Leave them out, or pass another rule as extrapolate=.")
+        done = [f"There the curve is {RULES[rule]}"] * bool(past)
+        if far and rule == "nan":
+            done.append(f"There the surface is {RULES[rule]}")
+        elif far:
+            done.append(
+                "Far from its data a surface rests on smoothness alone, and past a covariate's "
+                f"range it is {RULES[rule]}"
+            )
         warnings.warn(
-            f"{message} There the curve is {RULES[rule]} (extrapolate={rule!r}).",
+            f"{message} {'. '.join(done)} (extrapolate={rule!r}).",
             ValueWarning,
             stacklevel=callers_level(),
         )
     return outside & (rule == "nan")
+
+
+def _describe(term: SmoothTerm, grid: Any, example: np.ndarray) -> str:
+    if term.margins:
+        pairs = zip(term.margins, example, strict=True)
+        point = ", ".join(f"{m.name} = {_show(m.axis.decode(x)[0])}" for m, x in pairs)
+        return f"{term.label} (for example {point})"
+    low, high, shown = map(_show, term.axis.decode([*grid.points[[0, -1]], example]))
+    return f"{term.label} ({low} to {high}; for example {shown})"
 
 
 def rows_outside(layout: Layout, covariates: Covariates) -> np.ndarray:

@@ -15,6 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sbgam.smoothing.banded import Banded
 from sbgam.smoothing.grid import Grid
 from sbgam.smoothing.kernels import Kernel
 from sbgam.smoothing.warp import Warp
@@ -110,7 +111,7 @@ def _powers(band: Reach, width: np.ndarray, degree: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Smoother:
+class Smoother(Banded):
     windows: Windows
     degree: int
     averaged_on: Grid | None  # where the mean of the polynomials is read; None for the paper's way
@@ -174,58 +175,17 @@ class Smoother:
         """The shape of θ."""
         return len(self.grid), self.degree + 1
 
-    @property
-    def size(self) -> int:
-        return len(self.grid) * (self.degree + 1)
-
-    def local_values(self, theta: np.ndarray) -> np.ndarray:
-        """Each grid point's polynomial, at each value of x in its window."""
-        values = theta[:, 0].take(self.index)
-        for k in range(1, self.degree + 1):
-            values += theta[:, k].take(self.index) * self.basis[k]
-        return values
-
-    def mean_slope(self, theta: np.ndarray) -> np.ndarray:
-        """The kernel-weighted mean of the local slopes at each value of x, per unit of x."""
+    def rises(self, theta: np.ndarray) -> np.ndarray:
+        """The kernel-weighted mean of the local slopes at each value of x, over the whole range."""
         if self.degree == 0:
-            return np.zeros(self.index.shape[1])
-        return np.einsum("wb,wb->b", self.weights, (theta[:, 1] / self.width)[self.index])
+            return super().rises(theta)
+        slopes = theta[:, 1] * (self.windows.warp.length / self.width)
+        return np.einsum("wb,wb->b", self.weights, slopes[self.index])
 
-    def collect(self, entries: np.ndarray) -> np.ndarray:
-        """Add a banded table up by grid point."""
-        return np.bincount(self.index.ravel(), entries.ravel(), len(self.grid))
-
-    def project(self, entries: np.ndarray) -> np.ndarray:
-        """Σ entries·φₖ for each grid point, in the shape of θ."""
-        sums = [self.collect(entries), *(self.collect(entries * phi) for phi in self.basis[1:])]
-        return np.array(sums).T
-
-    def blocks(self, entries: np.ndarray) -> np.ndarray:
-        """The block-diagonal matrix of Σ entries·φφ′, which is M of (13)."""
-        size, order = self.shape
-        moments = self.project(entries)
-        if self.degree:
-            top = entries * self.basis[-1]
-            higher = [self.collect(top * phi) for phi in self.basis[1:]]
-            moments = np.column_stack([moments, *higher])
-        matrix = np.zeros((size, order, size, order))
-        powers = np.add.outer(np.arange(order), np.arange(order))
-        matrix[np.arange(size), :, np.arange(size)] = moments[:, powers]
-        return matrix.reshape(self.size, self.size)
-
-    def dense(self, entries: np.ndarray) -> np.ndarray:
-        """entries·φₖ with a row per bin and a column per element of θ."""
-        bins, order = self.index.shape[1], self.degree + 1
-        table = np.zeros(bins * self.size)
-        place = np.arange(bins) * self.size + self.index * order
-        for k, phi in enumerate(self.basis):
-            table[k:][place] = entries * phi
-        return table.reshape(bins, self.size)
-
-    @cached_property
-    def table(self) -> np.ndarray:
-        """Maps θ to the kernel-weighted mean of the local polynomials at each bin."""
-        return self.dense(self.weights)
+    def project_remainders(self, sums: np.ndarray) -> np.ndarray:
+        score = super().project_remainders(sums)
+        score[:, 1] = self.collect(self.weights * sums) * self.windows.warp.length / self.width
+        return score
 
     @cached_property
     def readout(self) -> np.ndarray:

@@ -129,8 +129,7 @@ def integrate(
         smoother, windows[j] = space.smoothers[j], -slope / unit
         own = smoother.project(score)
         if remainders is not None:
-            shares = smoother.collect(smoother.weights * remainders)
-            own[:, 1] += shares * smoother.windows.warp.length / smoother.width
+            own += smoother.project_remainders(remainders)
         gradient[design.parts[j]] = own.ravel()
 
     penalty = space.penalty_gradient(vector)

@@ -9,7 +9,7 @@ import numpy as np
 
 from sbgam.passes.chunk import Predictor
 from sbgam.passes.design import DesignMatrix
-from sbgam.smoothing.smoother import Smoother
+from sbgam.smoothing.banded import Banded
 from sbgam.solver.arrowhead import Arrowhead
 from sbgam.solver.problem import Problem
 from sbgam.terms.protocol import Component
@@ -64,7 +64,7 @@ class Space:
         ]
 
     @cached_property
-    def smoothers(self) -> dict[int, Smoother]:
+    def smoothers(self) -> dict[int, Banded]:
         """By position, the terms whose windows are integrated over."""
         return {j: c.smoother for j, c in enumerate(self.components) if c.smoother is not None}
 
@@ -90,7 +90,7 @@ class Space:
             slot, bins = slots.places[j]
             rises = predictor.rises[slot]
             rises = predictor.rises[slot] = np.zeros(slots.sizes[slot]) if rises is None else rises
-            rises[bins] = smoother.mean_slope(self.theta(j, vector)) * smoother.windows.warp.length
+            rises[bins] = smoother.rises(self.theta(j, vector))
         return predictor
 
     @cached_property

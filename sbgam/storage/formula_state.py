@@ -27,7 +27,7 @@ MEMBERS = {
     "Specification": "formula response success trials smooths notes variables layout sources "
     "offsets array_names offset_terms",
     "SmoothTerm": "label variable name by level bw span adaptive support gridsize period axis "
-    "kind margins max_df df shrink shape group origin covariates",
+    "kind margins max_df df shrink shape group origin covariates shared",
     "Axis": "kind tz",
     "Variable": "name expression kind axis width levels",
     "Expression": "code columns constants functions transforms keep_integers",
@@ -43,7 +43,7 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
     "Specification": {"offset_terms": []},
     "SmoothTerm": {
         **{"kind": "curve", "margins": [], "max_df": None, "df": None, "shrink": False},
-        **{"shape": [], "group": None, "origin": 0.0, "covariates": []},
+        **{"shape": [], "group": None, "origin": 0.0, "covariates": [], "shared": False},
     },
     "Column": {"form": None, "categories": [], "filled": False},
     "Source": {"z": None, "groups": [], "cells": []},

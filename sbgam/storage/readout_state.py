@@ -15,6 +15,9 @@ from sbgam.terms.curve import WaveCurve
 from sbgam.terms.local_curve import GridCurve
 from sbgam.terms.protocol import Readout
 from sbgam.terms.random_effect import Slope
+from sbgam.terms.surfaces.products import Products
+from sbgam.terms.surfaces.region import RASTER, Region
+from sbgam.terms.surfaces.sheets import GridSheet, Sheet, WaveSheet
 
 State = dict[str, Any]
 
@@ -33,11 +36,13 @@ def _load_grid(points: Any, smooth: SmoothTerm) -> Grid:
 
 
 def _dump_waves(curve: WaveCurve) -> State:
-    warp = curve.warp
+    waves = {"waves": int(curve.waves.count), "centre": float(curve.centre)}
+    return waves | _dump_axis(curve.grid, curve.warp)
+
+
+def _dump_axis(grid: Grid, warp: Warp) -> State:
     return {
-        "grid": curve.grid.points.tolist(),
-        "waves": int(curve.waves.count),
-        "centre": float(curve.centre),
+        "grid": grid.points.tolist(),
         "low": float(warp.low),
         "high": float(warp.high),
         "rank_share": float(warp.share),
@@ -46,19 +51,66 @@ def _dump_waves(curve: WaveCurve) -> State:
     }
 
 
-def _load_waves(state: State, smooth: SmoothTerm) -> WaveCurve:
-    """`smooth` is a curve, or one margin of a surface."""
-    numbers = [state[key] for key in ("centre", "low", "high", "rank_share")]
-    centre, low, high, share = _numbers(numbers, smooth).tolist()
+def _load_warp(state: State, smooth: SmoothTerm) -> Warp:
+    numbers = [state[key] for key in ("low", "high", "rank_share")]
+    low, high, share = _numbers(numbers, smooth).tolist()
     centres, widths = (_numbers(state[key], smooth) for key in ("step_centres", "step_widths"))
-    count, periodic = state["waves"], smooth.period is not None
-    require(type(count) is int and count > 0, f"{smooth.label} has no waves")
-    limits.check_waves(count, len(centres))
+    periodic = smooth.period is not None
+    limits.check_waves(0, len(centres))
     steps = len(centres) == len(widths) and (widths > 0).all() and (len(centres) or not share)
     ends = (low, high) == (0, smooth.period) if periodic else 0 < high - low < np.inf
     require(steps and ends and 0 <= share < 1, f"{smooth.label} has an invalid scale")
-    warp = Warp(low, high, periodic, share, centres, widths)
-    return WaveCurve(warp, centre, Waves(count, periodic), _load_grid(state["grid"], smooth))
+    return Warp(low, high, periodic, share, centres, widths)
+
+
+def _load_waves(state: State, smooth: SmoothTerm) -> WaveCurve:
+    """`smooth` is a curve, or one margin of a surface."""
+    count, (centre,) = state["waves"], _numbers([state["centre"]], smooth).tolist()
+    require(type(count) is int and count > 0, f"{smooth.label} has no waves")
+    limits.check_waves(count, 0)
+    warp = _load_warp(state, smooth)
+    return WaveCurve(warp, centre, Waves(count, warp.periodic), _load_grid(state["grid"], smooth))
+
+
+def _dump_region(sheet: Sheet) -> State:
+    region = sheet.grid
+    return {
+        "axes": list(map(_dump_axis, region.axes, region.warps)),
+        "remoteness": region.remoteness.ravel().tolist(),
+    }
+
+
+def _load_region(state: State, smooth: SmoothTerm) -> Region:
+    first, second = zip(state["axes"], smooth.margins, strict=True)
+    remoteness = _numbers(state["remoteness"], smooth)
+    require(len(remoteness) == RASTER**2, f"{smooth.label} has an invalid region")
+    return Region(
+        (_load_grid(first[0]["grid"], first[1]), _load_grid(second[0]["grid"], second[1])),
+        (_load_warp(*first), _load_warp(*second)),
+        remoteness.reshape(RASTER, RASTER),
+    )
+
+
+def _dump_products(sheet: WaveSheet) -> State:
+    products = sheet.products
+    return _dump_region(sheet) | {
+        "centres": sheet.centres.tolist(),
+        "offsets": [each.tolist() for each in products.offsets],
+        "pairs": products.pairs.tolist(),
+    }
+
+
+def _load_products(state: State, smooth: SmoothTerm) -> WaveSheet:
+    region, centres = _load_region(state, smooth), _numbers(state["centres"], smooth)
+    first, second = (_numbers(each, smooth) for each in state["offsets"])
+    counts, pairs = (len(first), len(second)), [_numbers(each, smooth) for each in state["pairs"]]
+    limits.check_products(counts)
+    valid = len(centres) == len(pairs) == 2 and len(pairs[0]) == len(pairs[1]) and min(counts) > 0
+    valid = valid and all(np.isin(pairs[k], range(counts[k] + 1)).all() for k in (0, 1))
+    valid = valid and len(set(zip(*pairs, strict=True))) == len(pairs[0]) > 0
+    require(valid, f"{smooth.label} has invalid products of waves")
+    waves = Waves(counts[0], region.warps[0].periodic), Waves(counts[1], region.warps[1].periodic)
+    return WaveSheet(region, centres, Products(waves, (first, second), np.array(pairs, dtype=int)))
 
 
 class _Codec(NamedTuple):
@@ -76,6 +128,10 @@ _KINDS = {
         lambda state, smooth: GridCurve(_load_grid(state["grid"], smooth)),
     ),
     "waves": _Codec(WaveCurve, ("curve", "factor_curves"), _dump_waves, _load_waves),
+    "products": _Codec(WaveSheet, ("surface", "interaction"), _dump_products, _load_products),
+    "mesh": _Codec(
+        GridSheet, ("surface",), _dump_region, lambda *both: GridSheet(_load_region(*both))
+    ),
     "slope": _Codec(Slope, ("random",), lambda _: {}, lambda *_: Slope()),
 }
 

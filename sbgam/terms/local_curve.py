@@ -252,7 +252,7 @@ class LocalFit(Component):
         return np.where(roughness > 0, roughness * ratio, 0)
 
     def theorem_bias(self, pilot: Component, coefficients: np.ndarray) -> np.ndarray:
-        assert pilot.smoother is not None
+        assert isinstance(pilot, LocalFit)
         (even, shares), quadratic = self.smoother.on_even_data(), pilot.smoother
         m0, m1, m2, m3 = (even.collect(shares * even.basis[1] ** k) for k in range(4))
         moment = (m2 * m2 - m1 * m3) / (m0 * m2 - m1 * m1)  # ∫ℓφ², which is ∫t²K·h² inside

@@ -25,7 +25,7 @@ from scipy import sparse
 from sbgam.formula import SmoothTerm
 from sbgam.smoothing.grid import Grid
 from sbgam.smoothing.kernels import Kernel
-from sbgam.smoothing.smoother import Smoother
+from sbgam.smoothing.banded import Banded
 from sbgam.terms.margin import Margin
 
 
@@ -210,7 +210,7 @@ class Component(ABC):
     table: np.ndarray  # (bin, own coefficient): gives the term's mean over each row's window
     # The windows over which the smoothed quasilikelihood is integrated. It is None if each row has
     # one value of the term, or if the spread within a window is already in the penalty.
-    smoother: Smoother | None = field(default=None, kw_only=True)
+    smoother: Banded | None = field(default=None, kw_only=True)
 
     @property
     def size(self) -> int:

@@ -228,13 +228,20 @@ class WavePlanes(SurfaceComponent):
         assert isinstance(earlier, WavePlanes)
         return self.products.carry(earlier.products, coefficients[0])[None]
 
+    def wave_sheet(self, region: Region) -> WaveSheet:
+        return WaveSheet(region, np.array([m.centre for m in self.term.margins]), self.products)
+
     @cached_property
     def readout(self) -> Sheet:
-        centres = np.array([margin.centre for margin in self.term.margins])
-        return WaveSheet(self.term.region(self.reported_spans), centres, self.products)
+        return self.wave_sheet(self.term.region(self.reported_spans))
 
     @cached_property
     def reporter(self) -> np.ndarray:
+        return self.to_waves
+
+    @property
+    def to_waves(self) -> np.ndarray:
+        """The matrix from a constant and all its coefficients to those of a `WaveSheet`."""
         term, count = self.term, 1 + self.term.line_count
         matrix = np.zeros((FLAT + self.size, count + self.size))
         free = [0, *(1 + k for k in term.straight)][:count]

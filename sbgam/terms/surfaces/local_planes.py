@@ -1,1 +1,220 @@
-from sbgam.terms.surfaces.averaged import Surface as LocalSurface
+"""The paper's estimator for a surface: a local plane, or constant, at each point of a grid.
+
+It is what `bw=`, `adaptive=False` and `degree=0` give. Each plane is read at its own centre. The
+default surface on the same scales stands in for it to choose its bandwidths, and is its pilot.
+"""
+
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from sbgam.smoothing.gain import transform
+from sbgam.smoothing.patches import Patches
+from sbgam.smoothing.smoother import Smoother, Windows
+from sbgam.terms.local_curve import MAX_GRID_POINTS, MAX_TABLE_CELLS
+from sbgam.terms.margin import LINE_SPAN, points_for
+from sbgam.terms.protocol import Amount, Calibration, Component
+from sbgam.terms.surfaces.averaged import PILOT_WIDEST, Surface, SurfaceComponent, WavePlanes
+from sbgam.terms.surfaces.sheets import GridSheet, Sheet
+
+# Grid points in a half-window. The first changes a surface by well under its error, and the others
+# serve where it would give more than `_USUAL_SIZE` coefficients.
+_POINTS_PER_SPAN = (2.5, 2.0, 1.5)
+_USUAL_SIZE, _LEAST_POINTS = 2000, 7
+
+
+@dataclass(frozen=True)
+class LocalSurface(Surface):
+    @property
+    def _order(self) -> int:
+        return 1 + 2 * self.degree
+
+    def gridsizes(self, spans: np.ndarray) -> list[int]:
+        for per_span in _POINTS_PER_SPAN:
+            sizes = [
+                margin.options.gridsize or max(points_for(span, per_span), _LEAST_POINTS)
+                for margin, span in zip(self.margins, spans, strict=False)
+            ]
+            if sizes[0] * sizes[1] * self._order <= _USUAL_SIZE:
+                break
+        return sizes
+
+    def amounts(self, calibration: Calibration) -> tuple[Amount, ...]:
+        amounts, side = list(super().amounts(calibration)), (_USUAL_SIZE / self._order) ** 0.5
+        for k, (margin, span) in enumerate(zip(self.margins, amounts, strict=False)):
+            if span.low < span.high:
+                floor = _POINTS_PER_SPAN[-1] / ((margin.options.gridsize or side) - 1)
+                low = float(f"{max(span.low, floor, 1.1 * margin.spacing):.2g}")
+                amounts[k] = span._replace(start=max(span.start, low), low=low)
+        return tuple(amounts)
+
+    def _patches(self, spans: np.ndarray) -> Patches:
+        sizes = self.gridsizes(spans)
+        count = sizes[0] * sizes[1] * self._order
+        if count > MAX_GRID_POINTS or count * len(self.mass) > 2 * MAX_TABLE_CELLS:
+            limit = min(MAX_GRID_POINTS, 2 * MAX_TABLE_CELLS // len(self.mass))
+            raise ValueError(
+                f"{self.label}: a grid of {sizes[0]} by {sizes[1]} points has {count:,} "
+                f"coefficients, and the limit here is {limit:,}. Use a smaller gridsize or a "
+                "larger bandwidth, or the default smoother, which needs no grid."
+            )
+        axes = []
+        for margin, span, size, x in zip(self.margins, spans, sizes, self.points.T, strict=False):
+            windows = Windows.build(margin.warp, self.kernel, span, size)
+            axes.append(Smoother.build(windows, x, self.mass, self.degree, None))
+        return Patches.of(*axes)
+
+    def component(
+        self, amounts: np.ndarray, calibration: Calibration, prior: Component | None = None
+    ) -> Component:
+        patches = self._patches(amounts)
+        return LocalPlanes(self, amounts, calibration, patches.table, smoother=patches)
+
+    def gains(self, prior: WavePlanes, axis: int, spans: np.ndarray) -> np.ndarray:
+        """(span, product): K̂ along one axis, the gain of a local fit at its centre."""
+        products = prior.products
+        bends = products.frequencies[axis] * (products.bent[axis] if self.degree else 1)
+        distinct, which = np.unique(bends, return_inverse=True)
+        # Past a span of one, a window covers the range and can smooth no more.
+        return transform(self.kernel, np.outer(np.minimum(spans, 1), distinct))[:, which]
+
+    def settle(self, prior: Component, squares: np.ndarray, noise: float) -> np.ndarray:
+        """The spans with the least expected error."""
+        assert isinstance(prior, WavePlanes)
+        amounts, trials = prior.amounts.copy(), []
+        for span, limits in zip(amounts[:2], self.amounts(prior.calibration), strict=False):
+            chosen = limits.low < limits.high and span < LINE_SPAN
+            shares = np.geomspace(0.3, 1.2, 30)
+            trials.append(np.maximum(span * shares, limits.low) if chosen else np.array([span]))
+        first, second = (self.gains(prior, k, trials[k]) for k in (0, 1))
+        error = (first**2 * (squares + noise)) @ second.T**2 - 2 * (first * squares) @ second.T
+        for k, best in enumerate(np.unravel_index(np.argmin(error), error.shape)):
+            if len(trials[k]) > 1:
+                amounts[k] = float(f"{trials[k][best]:.3g}")
+        return amounts
+
+    def check(self, calibration: Calibration) -> list[str]:
+        """Whether given bandwidths leave a row without a window, or a window without a fit."""
+        spans = np.array([margin.given_span or np.nan for margin in self.margins])
+        for margin, span in zip(self.margins, spans, strict=True):
+            if (size := margin.options.gridsize) and span <= 0.5 / (size - 1):
+                raise ValueError(
+                    f"{self.label}: with gridsize={size}, some values of {margin.options.name} "
+                    "have no grid point in their window. Raise gridsize, or the bandwidth."
+                )
+        return []
+
+    def doubts(self, amounts: np.ndarray, calibration: Calibration) -> list[str]:
+        pairs = zip(self.margins, amounts, self.amounts(calibration), strict=False)
+        if not any(
+            span <= limits.low < limits.high
+            and margin.options.max_df is None
+            and limits.low > 1.2 * margin.spacing
+            for margin, span, limits in pairs
+        ):
+            return []
+        return [
+            f"{self.label} has more detail than its grid of local fits can follow. The default "
+            "smoother, with degree=1 and without bw= or adaptive=False, can follow more."
+        ]
+
+
+@dataclass(frozen=True)
+class LocalPlanes(SurfaceComponent):
+    """The local polynomials θ, a grid point at a time."""
+
+    term: LocalSurface
+    smoother: Patches = field(kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.calibration.stabilize:
+            return
+        moments = self.smoother.moments(self.smoother.weights * self.term.mass)
+        thin = np.flatnonzero(np.linalg.matrix_rank(moments, hermitian=True) < moments.shape[1])
+        if len(thin):
+            raise ValueError(
+                f"No maximiser exists: {len(thin)} of {len(moments)} windows hold too few points, "
+                f"the first in {self.locate(thin[0] * moments.shape[1])}. Use stabilize=True, or a "
+                "larger bandwidth."
+            )
+
+    @cached_property
+    def penalty(self) -> np.ndarray:
+        """The stabiliser, and what keeps the constant and the plane in the linear block."""
+        term, patches, calibration = self.term, self.smoother, self.calibration
+        points, count = self.readout.grid.points, term.line_count
+        directions = [patches.plane(np.ones(len(points)), np.zeros(2))]
+        for k in term.straight[:count]:
+            margin = term.margins[k]
+            slopes = np.eye(2)[k] / margin.warp.length
+            directions.append(patches.plane(margin.standardize(points[:, k]), slopes))
+        moments = patches.moments(patches.weights * term.mass) * calibration.information
+        planes = np.reshape(directions, (-1, *patches.shape))
+        images = np.einsum("gab,dgb->dga", moments, planes).reshape(len(planes), -1)
+        matrix = images.T @ np.linalg.solve(images @ np.transpose(directions), images)
+        if calibration.stabilize:
+            matrix += calibration.stabilizer * calibration.observation * patches.stabilizer()
+        return term.square * matrix
+
+    @cached_property
+    def readout(self) -> GridSheet:
+        return GridSheet(self.term.region(self.amounts))
+
+    @cached_property
+    def reporter(self) -> np.ndarray:
+        term, points = self.term, self.readout.grid.points
+        levels = np.kron(np.eye(len(points)), np.eye(self.smoother.shape[1])[0])
+        return np.column_stack([np.ones(len(points)), *term.lines(points)[: term.line_count], levels])
+
+    def reported_table(self) -> tuple[np.ndarray, np.ndarray]:
+        table = self.readout.matrix(self.term.points, 0, False)
+        assert not isinstance(table, np.ndarray)
+        return table.toarray(), self.reporter[:, 1 + self.term.line_count :]
+
+    def pilot(self) -> Component:
+        """Averaged local planes with the same windows, whose bias is of smaller order."""
+        calibration = replace(self.calibration, stabilize=True)
+        waves = self.term.prior(np.minimum(self.amounts[:2], PILOT_WIDEST), calibration)
+        parts = {each.name: getattr(waves, each.name) for each in fields(waves)}
+        return TabulatedPlanes(**parts, sheet=self.readout)
+
+    def carry(self, earlier: Component, coefficients: np.ndarray) -> np.ndarray:
+        if earlier.smoother is not None and (earlier.amounts[:2] == self.amounts[:2]).all():
+            return coefficients
+        return self.approximate(earlier.table @ coefficients[0])[None]
+
+    def approximate(self, values: np.ndarray) -> np.ndarray:
+        """Local constants, which cannot run wild where a window is nearly empty."""
+        patches, weights = self.smoother, self.smoother.weights * self.term.mass
+        means = patches.collect(weights * values) / np.maximum(patches.collect(weights), 1e-300)
+        return patches.plane(means, np.zeros(2))
+
+    def theorem_bias(self, pilot: Component, coefficients: np.ndarray) -> np.ndarray:
+        """What the windows do to the pilot, which to order h² is ½μ₂ Σ hₖ²∂ₖ²η."""
+        assert isinstance(pilot, WavePlanes)
+        first, second = (self.term.gains(pilot, k, self.amounts[k : k + 1])[0] for k in (0, 1))
+        region = self.readout.grid
+        bias = (first * second - 1) * coefficients
+        return pilot.products.combine(bias, region.positions(region.points))
+
+    def locate(self, coefficient: int) -> str:
+        point = self.readout.grid.points[coefficient // self.smoother.shape[1]]
+        places = (m.location(x) for m, x in zip(self.term.margins, point, strict=True))
+        return f"{self.term.label} near {', '.join(places)}"
+
+
+@dataclass(frozen=True)
+class TabulatedPlanes(WavePlanes):
+    """Averaged local planes that are reported on the grid of the surface whose pilot they are."""
+
+    sheet: GridSheet
+
+    @cached_property
+    def readout(self) -> Sheet:
+        return self.sheet
+
+    @cached_property
+    def reporter(self) -> np.ndarray:
+        region = self.sheet.grid
+        return self.wave_sheet(region).matrix(region.points, 0, False) @ self.to_waves

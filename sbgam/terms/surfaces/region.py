@@ -98,4 +98,4 @@ def _remoteness(cells: Cells) -> np.ndarray:
     gaps = tree.query(tree.data, k=2)[0][:, 1]
     radius = max(1.0, _NEIGHBOURS * np.quantile(gaps, _USUAL))
     distance = tree.query(mesh(steps, steps) / reach % box)[0] / radius
-    return np.maximum(distance, _NEAR).reshape(RASTER, RASTER)
+    return np.maximum(distance, _NEAR).round(3).reshape(RASTER, RASTER)
