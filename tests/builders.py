@@ -101,7 +101,7 @@ def assert_usable(results):
     assert np.isfinite(results.fittedvalues).all()
     text = str(results.summary())
     for term in results.edf.index:
-        table = results.component(term).drop(columns="x")
+        table = results.component(term).drop(columns=["x", "x1", "x2"], errors="ignore")
         assert np.isfinite(table).all(axis=None)
         assert (table.ci_lower <= table.estimate).all() and (table.estimate <= table.ci_upper).all()
         assert term in text

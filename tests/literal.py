@@ -54,6 +54,29 @@ class Curve:
 
 
 @dataclass
+class Plane:
+    """η(x, z): a local plane at each point of the product of two curves' grids, row by row."""
+
+    first: Curve
+    second: Curve
+
+    @property
+    def multiplier(self):
+        return self.first.multiplier
+
+    @property
+    def grid(self):
+        return np.array([(x, z) for x in self.first.grid for z in self.second.grid])
+
+    def window(self, kernel):
+        """The two distances, and the product kernel."""
+        (x, across), (z, along) = self.first.window(kernel), self.second.window(kernel)
+        x, z = np.broadcast_arrays(x[:, :, None], z[:, None, :])
+        mass = across[:, :, None] * along[:, None, :]
+        return np.reshape([x, z], (2, len(mass), -1)), mass.reshape(len(mass), -1)
+
+
+@dataclass
 class Fit:
     params: np.ndarray
     values: list[np.ndarray]  # each curve on its grid
@@ -70,7 +93,8 @@ def _cells(curves, n, degree, kernel):
     blocks = []
     for curve, (distance, _), point in zip(curves, windows, points, strict=True):
         level = np.eye(len(curve.grid))[point] * curve.multiplier[rows, None]
-        blocks.append(np.hstack([level * distance[rows] ** k for k in range(degree + 1)]))
+        distances = np.reshape(distance, (-1, n, len(curve.grid))) if degree else []
+        blocks.append(np.hstack([level, *(level * each[rows] for each in distances)]))
     return rows, product[product != 0], blocks
 
 
@@ -113,7 +137,7 @@ def solve(y, linear, curves, family, *, degree=1, kernel="epanechnikov", offset=
     params, *parts = np.split(theta, np.cumsum(widths)[:-1])
     fit = Fit(params, [], [])
     for curve, block, part in zip(curves, blocks, parts, strict=True):
-        values, *slopes = part.reshape(degree + 1, -1)
+        values, *slopes = part.reshape(-1, len(curve.grid))
         # A curve is made orthogonal to its multiplier if the linear terms can take the constant.
         by = curve.multiplier
         share = np.linalg.lstsq(linear, by, rcond=None)[0]

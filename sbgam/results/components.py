@@ -13,6 +13,7 @@ from sbgam.inference.layout import Piece, Target
 from sbgam.results.contrasts import contrast
 from sbgam.results.curves import curve_table, default_points, read_points
 from sbgam.results.statistics import GLMStatistics
+from sbgam.results.surface_table import as_shown, plain_shape, points_near_data, read_pairs, read_slope, surface_table
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,14 @@ class ComponentMethods(GLMStatistics):
 
     @property
     def bandwidth(self) -> pd.Series:
-        """The value that repeats each curve: as ``span=`` if it is adaptive, else as ``bw=``."""
-        values = [own[0] if len(own) == 1 else np.nan for own in self._record.bandwidths]
-        return self._by_term(values, "bandwidth")
+        """The value that repeats each curve: as ``span=`` if it is adaptive, else as ``bw=``.
+
+        A surface has a pair.
+        """
+        bandwidths = self._record.bandwidths
+        series = self._by_term([own[0] if own else np.nan for own in bandwidths], "bandwidth")
+        pairs = [tuple(own) if own[1:] else one for own, one in zip(bandwidths, series, strict=True)]
+        return pd.Series(pairs, series.index, name=series.name) if pairs else series
 
     @property
     def edf(self) -> pd.Series:
@@ -66,10 +72,13 @@ class ComponentMethods(GLMStatistics):
             if not layout.levels[j]
         }
 
-    def _check_deriv(self, deriv: int) -> int:
-        if deriv not in (0, 1):
+    def _check_deriv(self, deriv: Any, j: int | None = None) -> int:
+        """`j` is the term that it is asked of."""
+        if j is not None and self._spec.smooths[j].margins:
+            deriv = read_slope(self._spec.smooths[j], deriv)
+        elif deriv not in (0, 1):
             raise ValueError(f"deriv must be 0 or 1, not {deriv!r}.")
-        if deriv > self._record.degree:
+        if deriv and not self._record.degree:
             raise ValueError("A fit with degree=0 estimates no derivative. Fit with degree=1.")
         return int(deriv)
 
@@ -78,7 +87,7 @@ class ComponentMethods(GLMStatistics):
         term: str | int,
         x: Any = None,
         *,
-        deriv: int = 0,
+        deriv: int | tuple[int, int] = 0,
         alpha: float = 0.05,
         band: str = "bias-aware",
         simultaneous: bool = False,
@@ -89,12 +98,15 @@ class ComponentMethods(GLMStatistics):
     ) -> pd.DataFrame:
         """One curve, as the columns `x`, `estimate`, `se`, `ci_lower` and `ci_upper`.
 
+        A surface has `x1` and `x2` in place of `x`.
+
         Parameters
         ----------
         x
             Values of the covariate as it stands inside ``s()``. By default, the term's grid.
+            For a surface, two columns; by default, those points of its grid that are near data.
         deriv
-            1 for the derivative, in x's units (per day for dates).
+            1 for the derivative, in x's units (per day for dates). For a surface, (1, 0) or (0, 1).
         alpha
             The band has level 1 − alpha.
         band
@@ -108,10 +120,21 @@ class ComponentMethods(GLMStatistics):
             The bootstrap's number of refits, its seed, and its number of joblib workers.
         """
         options = BandOptions(band, alpha, simultaneous, n_boot, seed, n_jobs)
-        signs, deriv = {self._one(term): 1.0}, self._check_deriv(deriv)
-        return curve_table(
-            self._analysis, self._spec.smooths, signs, x, deriv, options, extrapolate
-        )
+        return self._table({self._one(term): 1.0}, x, deriv, options, extrapolate)
+
+    def _table(
+        self,
+        signs: dict[int, float],
+        x: Any,
+        deriv: Any,
+        options: BandOptions,
+        extrapolate: str,
+        linear: np.ndarray | None = None,
+    ) -> pd.DataFrame:
+        smooths, j = self._spec.smooths, next(iter(signs))
+        table, slope = surface_table if smooths[j].margins else curve_table, self._check_deriv(deriv, j)
+        linear = None if slope else linear
+        return table(self._analysis, smooths, signs, x, slope, options, extrapolate, linear)
 
     def difference(
         self,
@@ -120,7 +143,7 @@ class ComponentMethods(GLMStatistics):
         second: Any,
         x: Any = None,
         *,
-        deriv: int = 0,
+        deriv: int | tuple[int, int] = 0,
         alpha: float = 0.05,
         band: str = "bias-aware",
         simultaneous: bool = False,
@@ -136,22 +159,18 @@ class ComponentMethods(GLMStatistics):
         """
         options = BandOptions(band, alpha, simultaneous, n_boot, seed, n_jobs)
         signs, linear = contrast(self._spec, term, first, second)
-        deriv = self._check_deriv(deriv)
-        return curve_table(
-            self._analysis,
-            self._spec.smooths,
-            signs,
-            x,
-            deriv,
-            options,
-            extrapolate,
-            None if deriv else linear,
-        )
+        return self._table(signs, x, deriv, options, extrapolate, linear)
 
     def _points(self, term: str | int, x: Any) -> tuple[Target, np.ndarray, pd.Index]:
         """A curve at x, which of the points are inside its range, and x as an index."""
         j, layout = self._one(term), self._analysis.layout
         smooth, grid = self._spec.smooths[j], layout.grids[j]
+        if smooth.margins:
+            pairs = as_shown(smooth, points_near_data(layout, [j])) if x is None else read_pairs(smooth, x)
+            inside = ~np.isnan(pairs).any(axis=1) & ~grid.outside(pairs)
+            target = Target(layout, [Piece(j, 0, np.where(inside[:, None], pairs, grid.points[0]))])
+            columns = [m.axis.decode(own) for m, own in zip(smooth.margins, pairs.T, strict=True)]
+            return target, inside, pd.MultiIndex.from_arrays(columns, names=["x1", "x2"])
         points = default_points(smooth, grid) if x is None else read_points(smooth, x)
         inside = ~np.isnan(points) & ~grid.outside(points)
         target = Target(layout, [Piece(j, 0, np.where(inside, points, grid.points[0]))])
@@ -187,8 +206,13 @@ class ComponentMethods(GLMStatistics):
         return TermTest(f"{self._spec.smooths[j].label} is zero", *outcome)
 
     def test_linearity(self, term: str | int) -> TermTest:
-        """Test that the curve is a straight line; for a periodic curve, a constant."""
+        """Test that the curve is a straight line; for a periodic curve, a constant.
+
+        For a surface the null is a plane, and for `ti` the product of two straight lines.
+        """
         j = self._one(term)
         smooth = self._spec.smooths[j]
         shape = "constant" if smooth.period else "a straight line"
+        if smooth.margins:
+            shape = plain_shape(smooth)
         return TermTest(f"{smooth.label} is {shape}", *self._analysis.tests.linearity[j].tolist())

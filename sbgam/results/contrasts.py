@@ -36,14 +36,14 @@ def contrast(
 
 def _curves_by_level(spec: Specification, term: str) -> list[int]:
     """The curves of the one `s(x, by=g)` that `term` names, or else whose covariate it names."""
-    terms: dict[tuple[str, str | None, float | None], list[int]] = {}
+    terms: dict[tuple[Any, ...], list[int]] = {}
     for j, (smooth, source) in enumerate(zip(spec.smooths, spec.sources, strict=True)):
         if source.level is not None:
-            terms.setdefault((source.x, source.by, smooth.period), []).append(j)
+            terms.setdefault((source.axes, source.by, smooth.periods), []).append(j)
     named = spec.select(term)
     found = [curves for curves in terms.values() if set(curves) & set(named)]
     if not found and (source := spec.sources[named[0]]).by is None:
-        found = [curves for (x, _, _), curves in terms.items() if x == source.x]
+        found = [curves for (axes, _, _), curves in terms.items() if axes == source.axes]
     if not found:
         raise ValueError(
             f"{term!r} has no curve per level. A difference needs a term s(x, by=g) in which g is "

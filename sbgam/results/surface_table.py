@@ -26,6 +26,14 @@ def read_slope(term: SmoothTerm, deriv: Any) -> int:
     return _SLOPES[pair]
 
 
+def plain_shape(term: SmoothTerm) -> str:
+    """What is left of a surface at the widest spans."""
+    if term.kind == "interaction":
+        return "zero" if any(term.periods) else "a product of straight lines"
+    lines = [m.name for m in term.margins if m.period is None and not m.shared]
+    return "a plane" if len(lines) == 2 else f"a straight line in {lines[0]}" if lines else "zero"
+
+
 def read_pairs(term: SmoothTerm, x: Any) -> np.ndarray:
     """Columns are taken by the covariates' names if they have them, and otherwise in order."""
     names = [margin.name for margin in term.margins]

@@ -35,7 +35,7 @@ def share_main_effects(
                 if own == axes[j]
             }
             holder = _holder(held, rows, siblings, levels) if term.margins else None
-            held.setdefault(rows, holder or term.label)
+            held.setdefault(rows, holder or term.label.removesuffix(f"[{term.level}]"))
             margins.append(replace(margin, shared=holder is not None))
             if holder is not None:
                 notes.append(

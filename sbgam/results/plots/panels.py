@@ -125,7 +125,7 @@ class Panels:
         groups: dict[Any, list[int]] = {}
         for j in dict.fromkeys(chosen):
             source = self._sources[j]
-            groups.setdefault((source.x, source.by, self._terms[j].period), []).append(j)
+            groups.setdefault((source.axes, source.by, self._terms[j].periods), []).append(j)
         return list(groups.values())
 
     def panel(self, group: list[int], siblings: list[int]) -> Panel:

@@ -190,6 +190,14 @@ def _bandwidth_text(term: SmoothTerm, kind: str, bandwidth: float) -> str:
     return f"{kind}={float(f'{bandwidth:.3g}'):g}{unit}"
 
 
+def _axes_text(term: SmoothTerm, kinds: list[str], bandwidths: list[float]) -> str:
+    """As "span=0.3", or for a surface "span=(0.3, 0.5)" or "span=0.3, line"."""
+    texts = list(map(_bandwidth_text, term.margins or (term,), kinds, bandwidths))
+    if len(texts) == 2 and kinds[0] == kinds[1] and "=" in texts[0]:
+        return f"{kinds[0]}=({', '.join(text.partition('=')[2] for text in texts)})"
+    return ", ".join(texts)
+
+
 def _typical(results: WaldMethods, j: int) -> tuple[float, float]:
     """The root mean squares of a fixed term's bias and standard error, over its data."""
     analysis, layout = results._analysis, results._analysis.layout
@@ -202,17 +210,19 @@ def _typical(results: WaldMethods, j: int) -> tuple[float, float]:
 def _smooth_table(results: WaldMethods) -> TermTable:
     record, analysis = results._record, results._analysis
     positions = [j for j, levels in enumerate(analysis.layout.levels) if not levels]
-    terms, bandwidths = (
-        [results._spec.smooths[j] for j in positions],
-        [record.bandwidths[j][0] for j in positions],
-    )
+    terms = [results._spec.smooths[j] for j in positions]
+    bandwidths = [record.bandwidths[j] for j in positions]
     kinds = [
-        _smoothing(results._spec.smooths[j], record.spans[j][0], record.degree) for j in positions
+        [
+            _smoothing(margin, span, record.degree)
+            for margin, span in zip(term.margins or (term,), record.spans[j], strict=True)
+        ]
+        for j, term in zip(positions, terms, strict=True)
     ]
     typical = [_typical(results, j) for j in positions]
     values: dict[str, list[Any]] = {
-        "smoothing": kinds,
-        "bandwidth": bandwidths,
+        "smoothing": [", ".join(own) for own in kinds],
+        "bandwidth": [tuple(own) if own[1:] else own[0] for own in bandwidths],
         "edf": analysis.edf[positions].tolist(),
         "bias": [bias for bias, _ in typical],
         "std err": [se for _, se in typical],
@@ -222,7 +232,7 @@ def _smooth_table(results: WaldMethods) -> TermTable:
         "test df": [float(analysis.tests.significance[j, 1]) for j in positions],
     }
     texts = {
-        "bandwidth": list(map(_bandwidth_text, terms, kinds, bandwidths)),
+        "bandwidth": list(map(_axes_text, terms, kinds, bandwidths)),
         "edf": [f"{v:z.2f}" for v in values["edf"]],
         # A bias far below the standard error is rounding error, as for a straight line.
         "bias": [
