@@ -13,7 +13,14 @@ from sbgam.inference.layout import Piece, Target
 from sbgam.results.contrasts import contrast
 from sbgam.results.curves import curve_table, default_points, read_points
 from sbgam.results.statistics import GLMStatistics
-from sbgam.results.surface_table import as_shown, plain_shape, points_near_data, read_pairs, read_slope, surface_table
+from sbgam.results.surface_table import (
+    as_shown,
+    plain_shape,
+    points_near_data,
+    read_pairs,
+    read_slope,
+    surface_table,
+)
 
 
 @dataclass(frozen=True)
@@ -43,7 +50,9 @@ class ComponentMethods(GLMStatistics):
         """
         bandwidths = self._record.bandwidths
         series = self._by_term([own[0] if own else np.nan for own in bandwidths], "bandwidth")
-        pairs = [tuple(own) if own[1:] else one for own, one in zip(bandwidths, series, strict=True)]
+        pairs = [
+            tuple(own) if own[1:] else one for own, one in zip(bandwidths, series, strict=True)
+        ]
         return pd.Series(pairs, series.index, name=series.name) if pairs else series
 
     @property
@@ -132,7 +141,10 @@ class ComponentMethods(GLMStatistics):
         linear: np.ndarray | None = None,
     ) -> pd.DataFrame:
         smooths, j = self._spec.smooths, next(iter(signs))
-        table, slope = surface_table if smooths[j].margins else curve_table, self._check_deriv(deriv, j)
+        table, slope = (
+            surface_table if smooths[j].margins else curve_table,
+            self._check_deriv(deriv, j),
+        )
         linear = None if slope else linear
         return table(self._analysis, smooths, signs, x, slope, options, extrapolate, linear)
 
@@ -166,7 +178,11 @@ class ComponentMethods(GLMStatistics):
         j, layout = self._one(term), self._analysis.layout
         smooth, grid = self._spec.smooths[j], layout.grids[j]
         if smooth.margins:
-            pairs = as_shown(smooth, points_near_data(layout, [j])) if x is None else read_pairs(smooth, x)
+            pairs = (
+                as_shown(smooth, points_near_data(layout, [j]))
+                if x is None
+                else read_pairs(smooth, x)
+            )
             inside = ~np.isnan(pairs).any(axis=1) & ~grid.outside(pairs)
             target = Target(layout, [Piece(j, 0, np.where(inside[:, None], pairs, grid.points[0]))])
             columns = [m.axis.decode(own) for m, own in zip(smooth.margins, pairs.T, strict=True)]

@@ -1,7 +1,7 @@
 """A surface's windows: local planes, or constants, on a product grid under a product kernel.
 
-Each axis has the windows of a curve, so the kernel is boundary-corrected along both. Grid points are
-numbered with the second axis running fastest.
+Each axis has the windows of a curve, so the kernel is boundary-corrected along both. Grid points
+are numbered with the second axis running fastest.
 """
 
 from dataclasses import dataclass, replace

@@ -23,9 +23,9 @@ import numpy as np
 from scipy import sparse
 
 from sbgam.formula import SmoothTerm
+from sbgam.smoothing.banded import Banded
 from sbgam.smoothing.grid import Grid
 from sbgam.smoothing.kernels import Kernel
-from sbgam.smoothing.banded import Banded
 from sbgam.terms.margin import Margin
 
 

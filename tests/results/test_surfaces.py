@@ -153,7 +153,12 @@ def test_levels_of_a_factor_have_surfaces_that_can_be_compared(ring):
 @pytest.mark.parametrize(
     ("name", "term", "options", "fit"),
     [
-        ("Binomial-Logit", "te(hour, x1, period=(24, None))", {}, {"scale": "X2", "cov_type": "HC1"}),
+        (
+            "Binomial-Logit",
+            "te(hour, x1, period=(24, None))",
+            {},
+            {"scale": "X2", "cov_type": "HC1"},
+        ),
         ("Poisson-Log", "s(x1, x3)", {"degree": 0, "offset": "o"}, {}),
         ("Gamma-Log", "s(x1, f, adaptive=False)", {"var_weights": "w"}, {"select": True}),
         ("Gaussian-Identity", 's(x1, x3) + s(f, bs="re")', {}, {}),

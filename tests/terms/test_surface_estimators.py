@@ -29,7 +29,9 @@ pytestmark = pytest.mark.filterwarnings("error")
 def test_local_fits_beside_a_curve_are_the_literal_solution(name, degree, period, by):
     family, second, bw = FAMILIES[name], "hour" if period else "x2", 0.4 * (period or 1)
     data = simulate(family, 200, trials=10)
-    surface = f"te(x1, {second}, bw=(0.45, {bw}), gridsize=(5, 6), period=(None, {period}), by={by})"
+    surface = (
+        f"te(x1, {second}, bw=(0.45, {bw}), gridsize=(5, 6), period=(None, {period}), by={by})"
+    )
     model = sbgam.gam(
         f"y ~ z + {surface} + s(x3, bw=0.4, gridsize=5)",
         data,
@@ -38,7 +40,9 @@ def test_local_fits_beside_a_curve_are_the_literal_solution(name, degree, period
         var_weights="w",
     )
     results = model.fit(stabilize=False)
-    plane = Plane(Curve(data.x1, 0.45, 5, by and data[by]), Curve(data[second], bw, 6, None, period))
+    plane = Plane(
+        Curve(data.x1, 0.45, 5, by and data[by]), Curve(data[second], bw, 6, None, period)
+    )
     linear, curves = np.column_stack([np.ones(200), data.z]), [plane, Curve(data.x3, 0.4, 5)]
     exact = solve(data.y, linear, curves, family, degree=degree, weights=data.w)
     assert_allclose(results.params, exact.params, atol=1e-7)

@@ -1,7 +1,7 @@
 """The default surface: the mean of local planes, on scales that follow the data.
 
-Like the default curve it is held wave by wave: its plane, which is in the linear block, plus products
-of the two margins' waves, each with the penalty that gives its gain. An axis whose main effect
+Like the default curve it is held wave by wave: its plane, which is in the linear block, plus
+products of the margins' waves, each with the penalty that gives its gain. An axis whose main effect
 belongs to another term has neither its line nor its own waves here. In `ti` that holds for both.
 """
 
@@ -123,7 +123,9 @@ class Surface(Term):
         free, root = np.column_stack([np.ones(len(table)), *lines]), np.sqrt(self.mass)
         removed = (np.linalg.pinv(free * root[:, None]) * root) @ table
         table -= free @ removed
-        return WavePlanes(self, amounts, calibration, table, products, reach, full, removed, amounts)
+        return WavePlanes(
+            self, amounts, calibration, table, products, reach, full, removed, amounts
+        )
 
     def component(
         self, amounts: np.ndarray, calibration: Calibration, prior: Component | None = None

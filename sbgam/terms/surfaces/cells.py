@@ -97,7 +97,9 @@ class Cells:
             lattice = Lattice(margins, side)
             keys = lattice.keys(points)
         occupied, codes = np.unique(keys, return_inverse=True)
-        mass, real, imaginary = (np.bincount(codes, v) for v in (weights.data, sums.real, sums.imag))
+        mass, real, imaginary = (
+            np.bincount(codes, v) for v in (weights.data, sums.real, sums.imag)
+        )
         return cls(lattice, occupied, _within(margins, (real + 1j * imaginary) / mass), mass)
 
     @cached_property

@@ -165,7 +165,9 @@ class LocalPlanes(SurfaceComponent):
     def reporter(self) -> np.ndarray:
         term, points = self.term, self.readout.grid.points
         levels = np.kron(np.eye(len(points)), np.eye(self.smoother.shape[1])[0])
-        return np.column_stack([np.ones(len(points)), *term.lines(points)[: term.line_count], levels])
+        return np.column_stack(
+            [np.ones(len(points)), *term.lines(points)[: term.line_count], levels]
+        )
 
     def reported_table(self) -> tuple[np.ndarray, np.ndarray]:
         table = self.readout.matrix(self.term.points, 0, False)

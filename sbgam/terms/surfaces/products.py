@@ -49,7 +49,7 @@ class Products:
 
     @classmethod
     def within(
-        cls, cells: Cells, reach: Sequence[float], limits: Sequence[int], shared: Sequence[bool]
+        cls, cells: Cells, reach: np.ndarray, limits: Sequence[int], shared: Sequence[bool]
     ) -> "Products":
         """Those in an ellipse, slowest first, with at most `limits` waves on each axis.
 
@@ -61,7 +61,9 @@ class Products:
             waves.append(Waves(count + count % 2 * margin.periodic, margin.periodic))
             offsets.append(np.zeros(waves[k].count))
             if shared[1 - k]:
-                offsets[k] = margin.bins.mass @ waves[k].at(margin.positions) / margin.bins.mass.sum()
+                offsets[k] = (
+                    margin.bins.mass @ waves[k].at(margin.positions) / margin.bins.mass.sum()
+                )
         first, second = (np.append(0, each.frequencies / np.pi) for each in waves)
         inside = np.add.outer((first / reach[0]) ** 2, (second / reach[1]) ** 2) <= 1 + 1e-9
         inside[0, 0] = False
