@@ -305,6 +305,7 @@ class SBGAM:
             estimated_parameter=problem.model.parameter is not None,
             rho=None if self._lags is None else problem.rho,
             estimated_rho=self._lags is not None and self._rho is None,
+            estimated_scale=problem.statement.scale is None,
         )
 
     def _read_scale(self, scale: float | str | None) -> float | str:

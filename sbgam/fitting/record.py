@@ -25,6 +25,7 @@ class Record:
     estimated_parameter: bool  # whether the family's alpha, precision or power was estimated
     rho: float | None = None  # of AR(1) errors
     estimated_rho: bool = False
+    estimated_scale: bool | None = None  # files of format 1 do not say
     signature: Signature | None = None  # set on loading; otherwise it is computed from the rows
 
 

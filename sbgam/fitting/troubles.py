@@ -56,6 +56,18 @@ def _saturation(case: Case) -> Iterator[str]:
         )
 
 
+def _single_rows(case: Case) -> Iterator[str]:
+    problem = case.fit.problem
+    free = problem.statement.scale is None and problem.statement.lags is None
+    for term in problem.terms if free or problem.binary else ():
+        intercept = term.options.variable == term.options.group and term.options.by is None
+        if intercept and term.levels >= problem.nobs:
+            yield (
+                f"{term.label} has one row for each level, so its variance cannot be told apart "
+                "from that of the errors. Remove the term."
+            )
+
+
 def _convergence(case: Case) -> Iterator[str]:
     if case.fit.failure:
         yield f"The fit did not converge: {case.fit.failure}."
@@ -164,6 +176,7 @@ def _limits(case: Case) -> Iterator[str]:
 CHECKS: list[tuple[Callable[[Case], Iterator[str]], type[Warning]]] = [
     (_separation, PerfectSeparationWarning),
     (_saturation, EstimationWarning),
+    (_single_rows, EstimationWarning),
     (_convergence, ConvergenceWarning),
     (_approximation, EstimationWarning),
     (_given_smoothing, ValueWarning),

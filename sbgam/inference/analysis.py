@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sbgam.inference import asymptotic, random_terms
+from sbgam.inference import asymptotic
 from sbgam.inference.bootstrap import Draws, bootstrap
 from sbgam.inference.covariance import effective_df, resmoothing, sandwich
 from sbgam.inference.family_parameter import with_parameter
@@ -14,7 +14,7 @@ from sbgam.inference.goodness import Fitted, Goodness, goodness, log_likelihood,
 from sbgam.inference.hypotheses import TermTests, test_terms
 from sbgam.inference.layout import Layout, Normal, RandomPart
 from sbgam.inference.noise import Covariance, Noise
-from sbgam.inference.random_terms import VarianceComponent
+from sbgam.inference.random_terms import RandomTerms, VarianceComponent
 from sbgam.inference.reporting import Reporter
 from sbgam.inference.working import WorkingModels, lazy
 from sbgam.solver.problem import Problem
@@ -225,15 +225,15 @@ class Analysis:
         curves = models.priors.solve() if models.space.smoothers else models.top.vector
         tests = test_terms(models.prior_pilot, self.noise, self.edf, self.reference_df, curves)
         if any(self.layout.levels):
-            for j, outcome in random_terms.test_random_terms(models.priors).items():
-                tests.significance[j] = outcome
+            for j, outcome in RandomTerms(models).tests().items():
+                tests.significance[j], tests.concurvity[j] = outcome, np.nan
         return tests
 
     @lazy
     def variance_components(self) -> list[VarianceComponent]:
         if not any(self.layout.levels):
             return []
-        return random_terms.variance_components(self.models.priors, self.scale)
+        return RandomTerms(self.models).variance_components(self.scale)
 
     def draws(self, count: int, seed: int, n_jobs: int | None) -> Draws:
         if (count, seed) not in self._draws:

@@ -18,11 +18,12 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sbgam.inference.analysis import Analysis
-from sbgam.inference.layout import Normal, Target
+from sbgam.inference.layout import Layout, Normal, Target
 from sbgam.passes.numerics import numerics
 
 BANDS = ("bias-aware", "asymptotic", "bootstrap")
 _SIMULATIONS = 5000
+_JOINT_ROWS = 1000  # the most quantities whose whole covariance is formed
 _KEPT = 0.9  # of the band that ignores the bias; with all of it, 95% bands covered nearly 97%
 
 
@@ -61,6 +62,7 @@ def band(
     analysis: Analysis, target: Target, options: BandOptions, whole: Target | None = None
 ) -> Band:
     """The band for `target`. A simultaneous one holds over `whole`, by default the target."""
+    target = target.without_idle_random()
     whole = target if whole is None else whole
     if options.band == "bootstrap":
         return _bootstrap(analysis, target, whole, options)
@@ -78,7 +80,7 @@ def band(
             df = analysis.reference_df if target.pieces else np.inf
         multiple = -special.ndtri(options.alpha / 2)
         if options.simultaneous and covariance is not None:
-            multiple = max(multiple, _simulated_multiple(whole, covariance, options.alpha))
+            multiple = max(multiple, _joint_multiple(analysis, whole, covariance, options.alpha))
         if np.isfinite(df):
             multiple = -special.stdtrit(df, special.ndtr(-multiple))
     return _hull(estimate, se, multiple * se, centre, multiple * spread)
@@ -87,7 +89,7 @@ def band(
 def standard_error(analysis: Analysis, target: Target, fit: Normal | None = None) -> np.ndarray:
     """Of the estimate, or of another `fit` such as the pilot."""
     fit = fit or Normal(analysis.estimate, analysis.covariance)
-    random = analysis.random if any(piece.levels is not None for piece in target.pieces) else None
+    random = analysis.random if target.is_random else None
     variance = target.variance(fit.covariance, random) + target.unseen_variance(fit, random)
     return np.sqrt(np.maximum(variance, 0))
 
@@ -133,10 +135,24 @@ def _largest_deviation(whole: Target, deviations: np.ndarray, scale: np.ndarray)
     return largest
 
 
-def _simulated_multiple(whole: Target, covariance: np.ndarray, alpha: float) -> float:
-    if whole.columns.max() >= len(covariance):  # Šidák's bound, which holds at any correlation
+def _joint_multiple(
+    analysis: Analysis, whole: Target, covariance: np.ndarray, alpha: float
+) -> float:
+    if not whole.is_random:
+        own = covariance[np.ix_(whole.columns, whole.columns)]
+        return _simulated_multiple(whole, own, _root(whole, covariance), alpha)
+    if not 0 < len(whole) <= _JOINT_ROWS:  # Šidák's bound, which holds at any correlation
         return float(-special.ndtri(-np.expm1(np.log1p(-alpha) / max(len(whole), 1)) / 2))
-    own = covariance[np.ix_(whole.columns, whole.columns)]
+    # Rows at new levels count as independent, which errs on the wide side.
+    assert analysis.random is not None
+    own = whole.covariance(covariance, analysis.random)
+    own += np.diag(whole.unseen_variance(analysis.pilot, analysis.random))
+    each = Target(Layout(len(own), (), ()), [], np.eye(len(own)))
+    return _simulated_multiple(each, own, np.sqrt(np.maximum(own.diagonal(), 0)), alpha)
+
+
+def _simulated_multiple(whole: Target, own: np.ndarray, se: np.ndarray, alpha: float) -> float:
+    """`own` is the covariance of the target's columns, and `se` has its quantities' errors."""
     if not np.isfinite(own).all():
         return np.nan
     size = np.sqrt(np.maximum(np.diag(own), 1e-300))
@@ -145,7 +161,7 @@ def _simulated_multiple(whole: Target, covariance: np.ndarray, alpha: float) -> 
     root = size[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
     count = int(np.clip(20 / alpha, _SIMULATIONS, 10 * _SIMULATIONS))
     normals = np.random.default_rng(0).standard_normal((len(own), count))
-    largest = _largest_deviation(whole, root @ normals, _root(whole, covariance))
+    largest = _largest_deviation(whole, root @ normals, se)
     return float(np.quantile(largest, 1 - alpha))
 
 

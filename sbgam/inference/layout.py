@@ -6,7 +6,7 @@ Covariance matrices cover only the fixed part; `RandomPart` says how the rest go
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,6 +15,8 @@ from scipy import sparse
 
 from sbgam.columns.arrays import Covariates
 from sbgam.passes.chunk import slices
+from sbgam.passes.design import Gram
+from sbgam.solver.arrowhead import Arrowhead, Elimination
 from sbgam.terms.protocol import Readout
 
 _BLOCK_CELLS = 2**20
@@ -25,12 +27,65 @@ class Normal(NamedTuple):
     covariance: np.ndarray
 
 
-class RandomPart(NamedTuple):
-    """The errors of the random coefficients are `loading` times those of the fixed, plus noise."""
+@dataclass(frozen=True)
+class RandomPart:
+    """The errors of the random coefficients are `loading` times those of the fixed, plus noise.
+
+    A level's coefficients are its term's root times standard normal variables. The noise is what
+    the data leave unknown of those. Its covariance is dense for crossed factors, so what is kept
+    is the information, which has an entry only where two levels meet in a row.
+    """
 
     loading: np.ndarray
-    conditional: sparse.csr_array  # the noise's covariance, between coefficients that share a row
-    priors: list[np.ndarray]  # by term, the covariance of the coefficients of a new level
+    roots: list[np.ndarray]  # by term; square, and empty unless the term is random
+    levels: tuple[int, ...]  # by term
+    information: sparse.csr_array
+    blocked: tuple[int, ...]  # the terms of one factor, no two of whose levels meet
+
+    @property
+    def block_shape(self) -> tuple[int, int]:
+        count = self.levels[self.blocked[0]] if self.blocked else 0
+        return count, sum(len(self.roots[j]) for j in self.blocked)
+
+    @property
+    def dense_count(self) -> int:
+        return len(self.loading) - self.block_shape[0] * self.block_shape[1]
+
+    @cached_property
+    def _places(self) -> list[np.ndarray]:
+        """By term, the positions of its variables, with a row per level."""
+        shapes = [(n, len(root)) for n, root in zip(self.levels, self.roots, strict=True)]
+        parts = slices([n * size for n, size in shapes])
+        return [np.arange(p.start, p.stop).reshape(s) for p, s in zip(parts, shapes, strict=True)]
+
+    @cached_property
+    def _equations(self) -> tuple[sparse.csr_array, Elimination]:
+        """The map from the variables to the coefficients, and their precision, blocks last."""
+        groups = [[j] for j in range(len(self.roots)) if j not in self.blocked] + [[*self.blocked]]
+        places = [np.hstack([self._places[j] for j in group]).ravel() for group in groups if group]
+        order, pairs = np.concatenate(places), zip(self.levels, self.roots, strict=True)
+        roots = sparse.block_diag([sparse.kron(sparse.identity(n), root) for n, root in pairs if n])
+        gram = Gram(np.empty((0, 0)), np.empty((len(order), 0)), self.information[order][:, order])
+        matrix = Arrowhead.of(gram, self.block_shape).plus_diagonal(np.ones(len(order)))
+        return sparse.csr_array(roots)[:, order], Elimination(matrix)
+
+    def noise(self, rows: sparse.csr_array, jointly: bool = False) -> np.ndarray:
+        """The variances, or the covariance, of these sums of the coefficients' noise."""
+        roots, equations = self._equations
+        return equations.inverse_forms(sparse.csr_array(rows @ roots), jointly)
+
+    def level_variances(self, j: int, row: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """For each level of term j, the squared error of `row` times its coefficients."""
+        places = self._places[j]
+        entries = np.tile(row, len(places)), places.ravel(), np.arange(len(places) + 1) * len(row)
+        rows = sparse.csr_array(entries, shape=(len(places), len(self.loading)))
+        through, step = rows @ self.loading, max(_BLOCK_CELLS // max(self.dense_count, 1), 1)
+        noise = [self.noise(rows[first : first + step]) for first in range(0, len(places), step)]
+        return np.einsum("ij,ij->i", through @ covariance, through) + np.concatenate(noise)
+
+    def observed(self, j: int) -> np.ndarray:
+        """Which of a term's levels the data say anything about."""
+        return self.information.diagonal()[self._places[j]].any(axis=1)
 
 
 class Piece(NamedTuple):
@@ -134,6 +189,15 @@ class Target:
         parts += [self.layout.part(piece.term) for piece in self._ordered]
         return np.concatenate([np.arange(part.start, part.stop) for part in parts])
 
+    @property
+    def is_random(self) -> bool:
+        return any(self.layout.levels[piece.term] for piece in self.pieces)
+
+    def without_idle_random(self) -> "Target":
+        """The same quantities, without the random terms that apply to none of them."""
+        kept = [p for p in self.pieces if not self.layout.levels[p.term] or np.any(p.factor)]
+        return self if self.linear is None else replace(self, pieces=kept)
+
     def _matrix(self, piece: Piece, rows: slice) -> sparse.csr_array:
         layout, factor = self.layout, np.broadcast_to(piece.factor, len(self))[rows]
         used = np.flatnonzero(
@@ -170,21 +234,30 @@ class Target:
     def variance(self, covariance: np.ndarray, random: RandomPart | None = None) -> np.ndarray:
         """Without `random`, `covariance` must cover all of `columns`."""
         count = len(covariance)
-        fixed, levels = self.columns[self.columns < count], self.columns[self.columns >= count]
-        if not len(levels):
-            own = covariance[np.ix_(fixed, fixed)]
+        if (self.columns < count).all():
+            own = covariance[np.ix_(self.columns, self.columns)]
             dense = (block.toarray() for block in self.blocks())
             return np.concatenate([np.einsum("ij,ij->i", rows @ own, rows) for rows in dense])
         assert random is not None
-        loading, noise = random.loading[levels - count], random.conditional[levels - count]
-        noise, variances = noise[:, levels - count], []
-        for block in self.blocks(max(count, int(np.diff(noise.indptr).max()))):
-            own = block[:, len(fixed) :]
-            rows = own @ loading
-            rows[:, fixed] += block[:, : len(fixed)].toarray()
-            variances.append(np.einsum("ij,ij->i", rows @ covariance, rows))
-            variances[-1] += (own @ noise).multiply(own).sum(axis=1)
+        variances = []
+        for block in self.blocks(max(count, random.dense_count)):
+            rows, own = self._split(block, random)
+            variances.append(np.einsum("ij,ij->i", rows @ covariance, rows) + random.noise(own))
         return np.concatenate(variances)
+
+    def covariance(self, covariance: np.ndarray, random: RandomPart) -> np.ndarray:
+        """Of all the quantities together, which must be few."""
+        rows, own = self._split(sparse.csr_array(sparse.vstack(list(self.blocks()))), random)
+        return rows @ covariance @ rows.T + random.noise(own, jointly=True)
+
+    def _split(
+        self, block: sparse.csr_array, random: RandomPart
+    ) -> tuple[np.ndarray, sparse.csr_array]:
+        """How a block's errors depend on those of the fixed coefficients, and on the noise."""
+        count, entries = self.layout.fixed_count, (block.data, self.columns[block.indices])
+        whole = sparse.csr_array((*entries, block.indptr), shape=(block.shape[0], self.layout.size))
+        own = whole[:, count:]
+        return whole[:, :count].toarray() + own @ random.loading, own
 
     def unseen_variance(self, fit: Normal, random: RandomPart | None) -> np.ndarray:
         """What is added where the data say nothing: past their range, and at a new level."""
@@ -195,9 +268,7 @@ class Target:
             if levels is not None and random is not None:
                 new = np.flatnonzero((levels < 0) & (squares > 0))
                 table = readout.matrix(x[new], deriv, self.extend)
-                total[new] += squares[new] * np.einsum(
-                    "ik,ik->i", table @ random.priors[term], table
-                )
+                total[new] += squares[new] * ((table @ random.roots[term]) ** 2).sum(axis=1)
             elif layout.widens and not deriv and levels is None:
                 own = fit.mean[part], fit.covariance[part, part]
                 total += squares * readout.extrapolation_variance(*own, x, self.extend)

@@ -1,18 +1,30 @@
-"""Intervals for variance components, and the test that a random term is not needed."""
+"""Intervals for variance components, and the test that a random term is not needed.
 
+Both come from the restricted likelihood of the working model at the fit, with the fixed terms'
+smoothing held. An estimated ρ is not held, since it can stand in for much of a random term.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 from sbgam.inference.hypotheses import Outcome
+from sbgam.inference.working import WorkingModels
 from sbgam.selection.descent import Bounds, minimize
-from sbgam.selection.restricted import Restricted
-from sbgam.solver.linearize import Linearization
+from sbgam.selection.restricted import Evaluation, Restricted
+from sbgam.selection.search import MAX_RHO
+from sbgam.solver.linearize import in_other_space
+from sbgam.solver.space import Space
 
 # Information is taken no nearer to a zero variance than where it still has this many degrees of
 # freedom a level, since it would be lost in rounding. It hardly changes over what is left.
 _LEAST_SHARE = 1e-3
+_STEP = 1e-4  # in a log amount, for derivatives
+_GONE = 1e9  # an amount at which nothing is left of what it smooths
+_VAGUEST_RHO = 4.0  # the variance of arctanh ρ where the likelihood is flat in it
 
 
 class VarianceComponent(NamedTuple):
@@ -23,7 +35,7 @@ class VarianceComponent(NamedTuple):
     """
 
     term: int
-    name: str  # which of the term's variances it is, if there are several
+    name: str  # of a part of the term's variance; empty for the whole
     variance: float
     noise: float
     df: float
@@ -35,61 +47,128 @@ class VarianceComponent(NamedTuple):
         return float(low), float(high)
 
 
-def _setting(state: Linearization) -> tuple[Restricted, Bounds, np.ndarray]:
-    problem = state.space.problem
-    bounds = Bounds.of(
-        [each for term in problem.terms for each in term.amounts(problem.calibration)]
-    )
-    amounts = np.clip(np.concatenate(state.space.amounts), bounds.low, bounds.high)
-    return Restricted(state), bounds, amounts
+@dataclass(frozen=True)
+class RandomTerms:
+    models: WorkingModels
 
+    @property
+    def _space(self) -> Space:
+        return self.models.priors.space
 
-def variance_components(state: Linearization, scale: float) -> list[VarianceComponent]:
-    """`state` has every term as a prior."""
-    (criterion, bounds, amounts), space = _setting(state), state.space
-    wanted = [
-        (j, name, criterion.parts[j].start + k, ratio)
-        for j, component in enumerate(space.components)
-        for name, k, ratio in component.variances()
-    ]
-    which, near = [k for _, _, k, _ in wanted], amounts.copy()
-    point = criterion.at(amounts)
-    levels = np.array([space.problem.terms[j].levels for j, *_ in wanted])
-    shares = np.abs(point.shares @ point.rates)[which] / bounds.power[which] / levels
-    near[which] *= np.clip(shares / _LEAST_SHARE, 1e-12, 1) ** (1 / bounds.power[which])
-    moved = criterion.at(near) if (near != amounts).any() else point
-    used = which + [len(amounts)] * point.estimates_dispersion
-    information = moved.information()[np.ix_(used, used)]
-    size = np.sqrt(np.abs(information.diagonal())) + 1e-300
-    covariance = np.linalg.inv(information / size / size[:, None] + 1e-9 * np.eye(len(size)))
-    covariance /= size * size[:, None]
+    @cached_property
+    def _limits(self) -> Bounds:
+        problem = self._space.problem
+        return Bounds.of([a for term in problem.terms for a in term.amounts(problem.calibration)])
 
-    found = []
-    for place, (j, name, k, ratio) in enumerate(wanted):
-        power, gradient = bounds.power[k], np.zeros(len(used))
-        gradient[place], gradient[len(wanted) :] = -power, 1
-        there = scale * ratio * (amounts[k] / near[k]) ** power
+    @cached_property
+    def _point(self) -> Evaluation:
+        amounts = np.clip(np.concatenate(self._space.amounts), self._limits.low, self._limits.high)
+        return Restricted(self.models.priors).at(amounts)
+
+    @cached_property
+    def _random(self) -> np.ndarray:
+        """Which amounts are those of random terms."""
+        components = self._space.components
+        return np.concatenate([[c.term.levels > 0] * len(c.amounts) for c in components])
+
+    @property
+    def _rho_range(self) -> tuple[float, float] | None:
+        """Of arctanh ρ, if ρ is estimated."""
+        statement, limit = self._space.problem.statement, float(np.arctanh(MAX_RHO))
+        if statement.lags is None or statement.rho is not None:
+            return None
+        return -limit * statement.lags.whole, limit
+
+    def _criterion_at(self, z: float) -> Restricted:
+        space = Space(replace(self._space.problem, rho=float(np.tanh(z))), self._space.components)
+        return Restricted(in_other_space(self.models.state, space))
+
+    def _ratios(self, amounts: np.ndarray) -> np.ndarray:
+        """Each variance over the dispersion."""
+        pairs = zip(self._space.components, self._point.criterion.split(amounts), strict=True)
+        return np.array(
+            [v for c, own in pairs for v in replace(c, amounts=own).variances().values()]
+        )
+
+    def _through_rho(self, scale: float) -> np.ndarray | float:
+        """What the error of ρ adds to the squared error of each variance."""
+        if (ends := self._rho_range) is None:
+            return 0.0
+        point, problem = self._point, self._space.problem
+        step = min((problem.nobs * (1 - problem.rho**2)) ** -0.5, 0.5)  # about its standard error
+        centre = np.clip(np.arctanh(problem.rho), ends[0] + step, ends[1] - step)
+        bounds = self._limits.holding(~self._random, point.amounts)
+        below, middle, above = (
+            minimize(self._criterion_at(centre + shift), point.amounts, bounds)
+            for shift in (-step, 0, step)
+        )
+        curvature = (below.value - 2 * middle.value + above.value) / step**2
+        low, high = (self._ratios(p.amounts) * p.dispersion for p in (below, above))
+        slopes = (high - low) / (2 * step) * scale / middle.dispersion
+        return slopes**2 / max(curvature / 2, 1 / _VAGUEST_RHO)
+
+    def variance_components(self, scale: float) -> list[VarianceComponent]:
+        point, limits, components = self._point, self._limits, self._space.components
+        which, near = np.flatnonzero(self._random), point.amounts.copy()
+        power = limits.power[which]
+        levels = np.concatenate([[c.term.levels] * len(c.amounts) for c in components])[which]
+        shares = np.abs(point.shares @ point.rates)[which] / power / levels
+        near[which] *= np.clip(shares / _LEAST_SHARE, 1e-12, 1) ** (1 / power)
+        moved = point.criterion.at(near) if (near != point.amounts).any() else point
+
+        # By variance and log amount; and last by log φ, which scales them all.
+        there, steps = self._ratios(near), np.exp(_STEP * np.eye(len(near))[which])
+        slopes = np.column_stack([self._ratios(near * step) - there for step in steps]) / _STEP
+        gradients = scale * np.column_stack([slopes, there])
+        chosen = np.append((limits.low < limits.high)[which], point.estimates_dispersion)
+        used = np.append(which, len(near))[chosen]
+        covariance = _inverse(moved.information()[np.ix_(used, used)])
+        errors = np.einsum("vi,vi->v", gradients[:, chosen] @ covariance, gradients[:, chosen])
+        errors = errors + self._through_rho(scale)
+
         # The share of a level's own mean that is signal, where the data have a say at all.
-        own = moved.shares * np.abs(moved.rates[:, k])
-        share = np.clip(own @ moved.shares / max(own.sum(), 1e-300), 1e-12, 1)
-        df = 2 / (share**2 * gradient @ covariance @ gradient)
-        variance = 0.0 if amounts[k] >= bounds.high[k] else scale * ratio
-        found.append(VarianceComponent(j, name, variance, there * (1 / share - 1), max(df, 0.5)))
-    return found
+        weights = moved.shares[:, None] * np.abs(moved.rates[:, which])
+        signal = np.clip(moved.shares @ weights / np.maximum(weights.sum(axis=0), 1e-300), 1e-12, 1)
+        noises = scale * np.abs(slopes) / power @ (1 / signal - 1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            dfs = np.clip(2 * (scale * there + noises) ** 2 / errors, 0.5, 1e12)
+        alive = ((point.amounts < limits.high) | (limits.low == limits.high))[which]
+        variances = scale * self._ratios(point.amounts) * (slopes[:, alive] != 0).any(axis=1)
+        names = [(j, name) for j, each in enumerate(components) for name in each.variances()]
+        numbers = np.column_stack([variances, noises, np.nan_to_num(dfs, nan=0.5)]).tolist()
+        return [VarianceComponent(*name, *own) for name, own in zip(names, numbers, strict=True)]
+
+    def tests(self) -> dict[int, Outcome]:
+        """Restricted likelihood ratio tests, against the mixture of χ² that holds on a boundary."""
+        criterion, amounts, outcomes = self._point.criterion, self._point.amounts, {}
+        bounds = self._limits.holding(~self._random | (self._limits.power > 1), amounts)
+        point = minimize(criterion, amounts, bounds)
+        for j, term in enumerate(self._space.problem.terms):
+            if term.levels:
+                part, start = criterion.parts[j], point.amounts.copy()
+                start[part] = _GONE
+                statistic = max(self._least(start, bounds.holding(part, start)) - point.value, 0.0)
+                count = part.stop - part.start
+                df = np.arange(1, count + 1)
+                tail = stats.binom.pmf(df, count, 0.5) @ special.chdtrc(df, statistic)
+                outcomes[j] = Outcome(statistic, count, float(tail) if statistic > 1e-5 else 1.0)
+        return outcomes
+
+    def _least(self, start: np.ndarray, bounds: Bounds) -> float:
+        """The criterion's least value, over ρ too if that is estimated."""
+        held = minimize(self._point.criterion, start, bounds, 0.01)
+        if (ends := self._rho_range) is None:
+            return held.value
+
+        def profile(z: float) -> float:
+            return minimize(self._criterion_at(z), held.amounts, bounds, 0.01).value
+
+        options = {"xatol": 1e-3}
+        best = optimize.minimize_scalar(profile, bounds=ends, method="bounded", options=options)
+        return min(held.value, float(best.fun))
 
 
-def test_random_terms(state: Linearization) -> dict[int, Outcome]:
-    """Restricted likelihood ratio tests, against the mixture of χ² that holds on a boundary."""
-    (criterion, bounds, amounts), outcomes = _setting(state), {}
-    held = bounds.holding(bounds.power > 1, amounts)._replace(high=bounds.high)
-    point = minimize(criterion, amounts, bounds.holding(bounds.power > 1, amounts))
-    for j, term in enumerate(state.space.problem.terms):
-        if term.levels:
-            part, start = criterion.parts[j], point.amounts.copy()
-            start[part] = bounds.high[part]
-            null = minimize(criterion, start, held.holding(part, start), 0.1)
-            count = int(np.count_nonzero((bounds.low < bounds.high)[part]))
-            statistic, df = max(null.value - point.value, 0.0), np.arange(1, count + 1)
-            tail = stats.binom.pmf(df, count, 0.5) @ special.chdtrc(df, statistic)
-            outcomes[j] = Outcome(statistic, count, float(tail) if statistic > 1e-6 else 1.0)
-    return outcomes
+def _inverse(information: np.ndarray) -> np.ndarray:
+    size = np.sqrt(np.abs(information.diagonal())) + 1e-100
+    sizes = np.outer(size, size)
+    return np.linalg.inv(information / sizes + 1e-9 * np.eye(len(size))) / sizes

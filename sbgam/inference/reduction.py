@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from sbgam.solver.arrowhead import Arrowhead, Elimination
 from sbgam.solver.linearize import Linearization
@@ -71,18 +70,3 @@ class Reduced:
         """The diagonal of the whole inverse, for the random coefficients."""
         through_fixed = np.einsum("ij,ij->i", self.loading @ self.inverse, self.loading)
         return self.levels.inverse_diagonal + through_fixed
-
-    def conditional(self) -> sparse.csr_array:
-        """The inverse of the random coefficients' matrix, wherever that matrix is not zero."""
-        levels, matrix = self.levels, self.levels.matrix
-        blocks, (count, size, _) = levels.block_inverses, matrix.blocks.shape
-        core = sparse.csr_array(levels.core_inverse * (matrix.core != 0))
-        if not count:
-            return core
-        shape = count, size, len(matrix.core)
-        blocks = blocks - levels.border_inverse.reshape(shape) @ levels.loading.reshape(
-            shape
-        ).swapaxes(1, 2)
-        last = sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1)))
-        border = sparse.csr_array(levels.border_inverse * (matrix.border != 0))
-        return sparse.csr_array(sparse.bmat([[core, border.T], [border, last]]))

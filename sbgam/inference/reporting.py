@@ -136,17 +136,25 @@ class Reporter:
         params = np.linalg.solve(block.to_params.T, border[:, : block.param_count].T).T
         loading = -reduced.levels.solve(np.hstack([params, border[:, block.size :]]))
 
-        maps, order, priors = [], [], []
-        for component, own in zip(space.components, space.positions, strict=True):
-            matrix = component.reporter[:, 1:]
-            priors.append(np.empty((0, 0)))
+        roots, loadings = [], []
+        to_variables = np.zeros(len(loading), dtype=np.intp)
+        for j, (component, own) in enumerate(zip(space.components, space.positions, strict=True)):
+            roots.append(np.zeros((component.readout.size * bool(component.term.levels),) * 2))
             if component.term.levels:
-                maps.append(sparse.kron(sparse.identity(len(own)), matrix))
-                order.append(own.ravel() - reduced.count)
-                priors[-1] = scale * (matrix / component.precision) @ matrix.T
-        to_layout = sparse.csr_array(sparse.block_diag(maps))[:, np.argsort(np.concatenate(order))]
-        conditional = sparse.csr_array(scale * to_layout @ reduced.conditional() @ to_layout.T)
-        return RandomPart(to_layout @ loading, conditional, priors)
+                matrix, part = component.reporter[:, 1:], layout.part(j)
+                roots[j][:, : own.shape[1]] = matrix * np.sqrt(scale / component.precision)
+                loadings.append(
+                    (matrix @ loading[own - reduced.count]).reshape(part.stop - part.start, -1)
+                )
+                places = np.arange(part.start, part.stop).reshape(len(own), -1)
+                to_variables[own - reduced.count] = places[:, : own.shape[1]] - layout.fixed_count
+        spread, count = space.precision[reduced.count :] ** -0.5, layout.size - layout.fixed_count
+        cells = to_variables, np.arange(len(spread))
+        scaling = sparse.csr_array((spread, cells), shape=(count, len(spread)))
+        gram = reduced.state.weights.gram.without_first(reduced.count).as_sparse()
+        information = sparse.csr_array(scaling @ gram @ scaling.T)
+        blocked = tuple(space.design.blocked)
+        return RandomPart(np.vstack(loadings), roots, layout.levels, information, blocked)
 
 
 def _drift(

@@ -51,7 +51,7 @@ class DesignMatrix:
         return self.parts[-1].stop if self.parts else self.linear_count
 
     @cached_property
-    def _blocked(self) -> list[int]:
+    def blocked(self) -> list[int]:
         """The random terms of the grouping factor with the most columns, which come last."""
         terms, by_factor = self.slots.terms, dict[Any, list[int]]()
         for j in self._random_terms:
@@ -65,8 +65,8 @@ class DesignMatrix:
     @cached_property
     def block_shape(self) -> tuple[int, int]:
         """Those terms' cross-products are block diagonal: the number of blocks, and their size."""
-        levels = self.slots.terms[self._blocked[0]].levels if self._blocked else 0
-        return levels, sum(self.tables[j].shape[1] for j in self._blocked)
+        levels = self.slots.terms[self.blocked[0]].levels if self.blocked else 0
+        return levels, sum(self.tables[j].shape[1] for j in self.blocked)
 
     @cached_property
     def size(self) -> int:
@@ -76,7 +76,7 @@ class DesignMatrix:
     def own(self) -> list[np.ndarray]:
         """The positions of each term's own coefficients, with a row per level if it is random."""
         own, start = [np.arange(part.start, part.stop)[None] for part in self.parts], 0
-        groups = [[j] for j in self._random_terms if j not in self._blocked] + [self._blocked]
+        groups = [[j] for j in self._random_terms if j not in self.blocked] + [self.blocked]
         for terms in filter(None, groups):
             count, levels = self._column_count(terms), self.slots.terms[terms[0]].levels
             positions = self.fixed_count + np.arange(start, start + count).reshape(levels, -1)

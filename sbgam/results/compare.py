@@ -35,6 +35,7 @@ class _Entry(NamedTuple):
     cov_type: str
     own_variance: bool
     by_llf: bool = False  # whether its deviance is relative to something else that it estimated
+    dependent: bool = False  # whether it has random terms or AR(1) errors
 
 
 def compare(*fits: Any, names: Sequence[str] | None = None, test: bool = False) -> pd.DataFrame:
@@ -113,6 +114,11 @@ def _nested_test(one: _Entry, other: _Entry) -> tuple[float, float, float]:
             "The deviance ignores a variance function of your own. Use the larger fit's "
             "wald_test_terms."
         )
+    if one.dependent or other.dependent:
+        raise ValueError(
+            "A test of deviances needs independent rows, not random terms or AR(1) errors. Use "
+            "the larger fit's wald_test_terms, which also tests random terms."
+        )
     small, large = sorted([one, other], key=lambda fit: fit.test_df)
     if small.columns is not None and large.columns is not None:
         if not (small.columns <= large.columns or large.columns <= small.columns):
@@ -155,6 +161,11 @@ def _difference(one: _Entry, other: _Entry) -> str | None:
 
 
 def _read_own(fit: SBGAMResults) -> _Entry:
+    if fit.rho is not None and not fit._quasilikelihood.quadratic:
+        raise ValueError(
+            f"{fit._spec.formula!r} has AR(1) errors, which give a likelihood only for the "
+            "Gaussian family with its identity link, so AIC would ignore them. Use wald_test_terms."
+        )
     return _Entry(
         fit._spec.formula,
         fit.nobs,
@@ -171,6 +182,7 @@ def _read_own(fit: SBGAMResults) -> _Entry:
         fit.cov_type,
         fit._quasilikelihood.own_variance,
         fit._record.estimated_parameter,
+        fit.rho is not None or any(fit._analysis.layout.levels),
     )
 
 

@@ -12,7 +12,7 @@ from sbgam.inference.bands import BandOptions, asymptotic_variance
 from sbgam.inference.layout import Piece, Target
 from sbgam.results.contrasts import contrast
 from sbgam.results.curves import curve_table, default_points, read_points
-from sbgam.results.statistics import GLMStatistics
+from sbgam.results.dependence import DependenceMethods
 from sbgam.results.surface_table import (
     as_shown,
     plain_shape,
@@ -29,6 +29,7 @@ class TermTest:
 
     `statistic` is the most significant of several χ² statistics, and `df` its degrees of freedom.
     `pvalue` allows for that choice, so it is larger than the χ² distribution alone would give.
+    For a random term it is the restricted likelihood ratio, and `df` counts the term's variances.
     """
 
     null: str
@@ -37,7 +38,7 @@ class TermTest:
     pvalue: float
 
 
-class ComponentMethods(GLMStatistics):
+class ComponentMethods(DependenceMethods):
     def _by_term(self, values: Any, name: str) -> pd.Series:
         labels = [term.label for term in self._spec.smooths]
         return pd.Series(values, index=labels, name=name, dtype=float, copy=True)
@@ -108,6 +109,7 @@ class ComponentMethods(GLMStatistics):
         """One curve, as the columns `x`, `estimate`, `se`, `ci_lower` and `ci_upper`.
 
         A surface has `x1` and `x2` in place of `x`.
+        Factor curves come one after another, with their `level` in a first column.
 
         Parameters
         ----------
@@ -129,7 +131,9 @@ class ComponentMethods(GLMStatistics):
             The bootstrap's number of refits, its seed, and its number of joblib workers.
         """
         options = BandOptions(band, alpha, simultaneous, n_boot, seed, n_jobs)
-        return self._table({self._one(term): 1.0}, x, deriv, options, extrapolate)
+        if self._analysis.layout.levels[j := self._one(term)]:
+            return self._level_curves(j, None, x, self._check_deriv(deriv), options, extrapolate)
+        return self._table({j: 1.0}, x, deriv, options, extrapolate)
 
     def _table(
         self,
@@ -168,14 +172,22 @@ class ComponentMethods(GLMStatistics):
 
         This is the whole difference between the two groups: their curves and the factor's main
         effect. By default x runs over the range that both cover. The rest is as in `component`.
+        The term may also be factor curves, ``s(x, g, bs="fs")``.
         """
         options = BandOptions(band, alpha, simultaneous, n_boot, seed, n_jobs)
+        if self._analysis.layout.levels[self._spec.select(term)[0]]:
+            j, deriv = self._one(term), self._check_deriv(deriv)
+            codes = {self._level_code(j, first): 1.0, self._level_code(j, second): -1.0}
+            if len(codes) < 2:
+                raise ValueError(f"Both levels are {first!r}. Choose two.")
+            return self._level_curves(j, codes, x, deriv, options, extrapolate)
         signs, linear = contrast(self._spec, term, first, second)
         return self._table(signs, x, deriv, options, extrapolate, linear)
 
     def _points(self, term: str | int, x: Any) -> tuple[Target, np.ndarray, pd.Index]:
         """A curve at x, which of the points are inside its range, and x as an index."""
         j, layout = self._one(term), self._analysis.layout
+        self._refuse_random(j, "asymptotic bias or variance")
         smooth, grid = self._spec.smooths[j], layout.grids[j]
         if smooth.margins:
             pairs = (
@@ -216,7 +228,7 @@ class ComponentMethods(GLMStatistics):
         return float(self._analysis.asymptotic_bias[names.index("Intercept")])
 
     def test_significance(self, term: str | int) -> TermTest:
-        """Test that the curve is zero everywhere."""
+        """Test that the curve is zero everywhere, or that a random term has no variance."""
         j = self._one(term)
         outcome = self._analysis.tests.significance[j].tolist()
         return TermTest(f"{self._spec.smooths[j].label} is zero", *outcome)
@@ -227,6 +239,7 @@ class ComponentMethods(GLMStatistics):
         For a surface the null is a plane, and for `ti` the product of two straight lines.
         """
         j = self._one(term)
+        self._refuse_random(j, "test of linearity")
         smooth = self._spec.smooths[j]
         shape = "constant" if smooth.period else "a straight line"
         if smooth.margins:

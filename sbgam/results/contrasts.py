@@ -38,7 +38,7 @@ def _curves_by_level(spec: Specification, term: str) -> list[int]:
     """The curves of the one `s(x, by=g)` that `term` names, or else whose covariate it names."""
     terms: dict[tuple[Any, ...], list[int]] = {}
     for j, (smooth, source) in enumerate(zip(spec.smooths, spec.sources, strict=True)):
-        if source.level is not None:
+        if source.level is not None and not source.groups:
             terms.setdefault((source.axes, source.by, smooth.periods), []).append(j)
     named = spec.select(term)
     found = [curves for curves in terms.values() if set(curves) & set(named)]

@@ -73,6 +73,11 @@ class InfluenceMethods(GLMStatistics):
     def _leverage(self, observed: bool = True) -> np.ndarray:
         """The diagonal of the hat matrix, whatever `cov_type` is."""
         covariates = self._training_rows()[0].covariates
+        if self._record.rho is not None:
+            raise ValueError(
+                "Leverage and influence measure one row at a time, but with AR(1) errors a row "
+                "acts together with its neighbours. Look for outliers in resid_whitened."
+            )
         if not self._spec.smooths:
             weights = self._working_weights(observed)
             return weights * np.einsum(

@@ -122,6 +122,8 @@ class GLMStatistics:
 
     @property
     def _estimates_scale(self) -> bool:
+        if self._record.estimated_scale is not None:
+            return self._record.estimated_scale
         totals = [self.pearson_chi2, self.deviance]
         return bool(np.isclose(self.scale * self.df_resid, totals, rtol=1e-9, atol=0).any())
 
@@ -153,6 +155,11 @@ class GLMStatistics:
         At one scale, two log-likelihoods differ by half the difference of the scaled deviances.
         """
         model, llf = self._quasilikelihood, self.llf
+        if model.quadratic and self._record.rho is not None:
+            raise ValueError(
+                "With AR(1) errors the constant model needs a rho of its own. Fit 'y ~ 1' with the "
+                "same errors=, and take its llf."
+            )
         scale = np.float64(1.0 if model.known_scale else self.scale)
         with np.errstate(all="ignore"):
             if model.quadratic:  # `llf` is at the maximum likelihood scale instead
@@ -172,7 +179,9 @@ class GLMStatistics:
 
     @property
     def _parameter_count(self) -> float:
-        return self._analysis.nobs - self.df_resid + self._record.estimated_parameter
+        record = self._record
+        in_likelihood = record.estimated_rho and self._quasilikelihood.quadratic
+        return self._analysis.nobs - self.df_resid + record.estimated_parameter + in_likelihood
 
     @property
     def aic(self) -> float:

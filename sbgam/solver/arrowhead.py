@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from sbgam.passes.design import Gram
 from sbgam.solver.matrices import Cholesky
@@ -50,6 +51,17 @@ class Arrowhead:
 
     def without_first(self, count: int) -> "Arrowhead":
         return replace(self, core=self.core[count:, count:], border=self.border[:, count:])
+
+    def as_sparse(self) -> sparse.csr_array:
+        core, border = sparse.csr_array(self.core), sparse.csr_array(self.border)
+        return sparse.csr_array(sparse.bmat([[core, border.T], [border, _diagonal(self.blocks)]]))
+
+
+def _diagonal(blocks: np.ndarray) -> sparse.csr_array:
+    count, size, _ = blocks.shape
+    columns = np.repeat(np.arange(count * size).reshape(count, size), size, axis=0).ravel()
+    starts, shape = np.arange(count * size + 1) * size, (count * size,) * 2
+    return sparse.csr_array((blocks.ravel(), columns, starts), shape=shape)
 
 
 def by_blocks(blocks: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -113,6 +125,20 @@ class Elimination:
         through_core = np.einsum("ij,ij->i", self.border_inverse, self.loading)
         own = np.einsum("lii->li", self.block_inverses).ravel()
         return np.concatenate([self.core_inverse.diagonal(), own - through_core])
+
+    @cached_property
+    def _sparse_inverses(self) -> sparse.csr_array:
+        return _diagonal(self.block_inverses)
+
+    def inverse_forms(self, rows: sparse.csr_array, jointly: bool = False) -> np.ndarray:
+        """The diagonal of rows·H⁻¹·rows′, or `jointly` all of it."""
+        first, last = rows[:, : len(self.schur)], rows[:, len(self.schur) :]
+        left = first.toarray() - last @ self.loading
+        right = first @ self.core_inverse + last @ self.border_inverse
+        own = last @ self._sparse_inverses
+        if jointly:
+            return left @ right.T + (own @ last.T).toarray()
+        return np.einsum("ij,ij->i", left, right) + own.multiply(last).sum(axis=1)
 
     def inverse_squares(self, diagonals: np.ndarray) -> np.ndarray:
         """tr(H⁻¹AH⁻¹B) for each two diagonal matrices, given as the columns of `diagonals`."""

@@ -46,11 +46,11 @@ def dump(analysis: Analysis) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "concurvity": analysis.tests.concurvity,
     }
     if random is not None:
-        upper = sparse.triu(random.conditional, format="csr").sorted_indices().tocoo()
+        upper = sparse.triu(random.information, format="csr").sorted_indices().tocoo()
         header["random_pairs"] = int(upper.nnz)
         arrays["random_loading"] = random.loading
-        arrays["random_covariance"] = np.array([upper.row, upper.col, upper.data])
-        arrays["random_priors"] = np.concatenate([prior.ravel() for prior in random.priors])
+        arrays["random_information"] = np.array([upper.row, upper.col, upper.data])
+        arrays["random_roots"] = np.concatenate([root.ravel() for root in random.roots])
     try:
         limits.check_layout(layout, header["random_pairs"])
     except ValueError as error:
@@ -62,6 +62,7 @@ def _dump_term(analysis: Analysis, j: int) -> dict[str, Any]:
     return {
         "readout": readout_state.dump(analysis.layout.readouts[j]),
         "asymptotic": bool(analysis.asymptotic_variance[j].size),
+        "blocked": analysis.random is not None and j in analysis.random.blocked,
         "variances": [
             {"name": each.name} | {k: literals.dump(float(getattr(each, k))) for k in _VARIANCE}
             for each in analysis.variance_components
@@ -73,7 +74,7 @@ def _dump_term(analysis: Analysis, j: int) -> dict[str, Any]:
 def load(header: dict[str, Any], array: Arrays, spec: Specification) -> Analysis:
     terms, pairs = header["terms"], header["random_pairs"]
     require(type(terms) is list and len(terms) == len(spec.smooths), "the terms do not match")
-    flags = [header["widens"], *(term["asymptotic"] for term in terms)]
+    flags = [header["widens"], *(term[key] for term in terms for key in ("asymptotic", "blocked"))]
     require(all(type(flag) is bool for flag in flags), "a flag is neither true nor false")
     require(type(pairs) is int and pairs >= 0, "random_pairs is not a count")
     layout = Layout(
@@ -91,7 +92,7 @@ def load(header: dict[str, Any], array: Arrays, spec: Specification) -> Analysis
     values: dict[str, Any] = {
         "estimate": array("estimate", size),
         "covariance": array("covariance", fixed, fixed),
-        "random": _load_random(array, layout, pairs) if size > fixed else None,
+        "random": _load_random(header, array, layout) if size > fixed else None,
         "pilot": Normal(array("pilot", size), array("pilot_covariance", fixed, fixed)),
         "asymptotic_variance": _split(array("asymptotic_variance", 2, sum(asymptotic)), asymptotic),
         "asymptotic_bias": array("asymptotic_bias", size),
@@ -135,18 +136,25 @@ def _load_variances(term: dict[str, Any], layout: Layout, j: int) -> list[Varian
     ]
 
 
-def _load_random(array: Arrays, layout: Layout, pairs: int) -> RandomPart:
-    count = layout.size - layout.fixed_count
-    entries = array("random_covariance", 3, pairs)
+def _load_random(header: dict[str, Any], array: Arrays, layout: Layout) -> RandomPart:
+    blocked = tuple(j for j, term in enumerate(header["terms"]) if term["blocked"])
+    counts, count = {layout.levels[j] for j in blocked}, layout.size - layout.fixed_count
+    require(len(counts) < 2 and 0 not in counts, "the blocked terms are not those of one factor")
+    sizes = [each.size * bool(n) for each, n in zip(layout.readouts, layout.levels, strict=True)]
+    limits.check_blocks(max(counts, default=0), sum(sizes[j] for j in blocked), count)
+
+    entries = array("random_information", 3, header["random_pairs"])
     places = entries[:2]
     valid = (places == np.floor(places)).all() and ((places >= 0) & (places < count)).all()
     require(valid and (places[0] <= places[1]).all(), "a random coefficient does not exist")
+    require(np.isfinite(entries).all(), "the information on the random terms is not finite")
     upper = sparse.csr_array((entries[2], tuple(places.astype(np.intp))), shape=(count, count))
-    sizes = [each.size * bool(n) for each, n in zip(layout.readouts, layout.levels, strict=True)]
     cells = [size**2 for size in sizes]
-    priors = _split(array("random_priors", sum(cells)), cells)
+    roots = _split(array("random_roots", sum(cells)), cells)
     return RandomPart(
         array("random_loading", count, layout.fixed_count),
+        [root.reshape(size, size) for root, size in zip(roots, sizes, strict=True)],
+        layout.levels,
         sparse.csr_array(upper + sparse.triu(upper, 1).T),
-        [prior.reshape(size, size) for prior, size in zip(priors, sizes, strict=True)],
+        blocked,
     )

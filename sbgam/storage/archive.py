@@ -56,6 +56,7 @@ _FIT: dict[str, Any] = {
     "estimated_parameter": bool,
     "rho": float | None,
     "estimated_rho": bool,
+    "estimated_scale": bool | None,
 }
 _HISTORY = ("objective", "change", "step_size", "inner_sweeps", "inner_residuals")
 

@@ -8,7 +8,7 @@ from sbgam.expressions.functions import Reference
 from sbgam.expressions.transforms import Transform
 from sbgam.formula import MAX_CURVES, MAX_LINEAR_COLUMNS, Specification
 from sbgam.inference.layout import Layout
-from sbgam.solver.space import MAX_BORDER_CELLS
+from sbgam.solver.space import MAX_BORDER_CELLS, MAX_DENSE_RANDOM
 from sbgam.terms.local_curve import MAX_GRID_POINTS
 from sbgam.terms.spectrum import COUNTS
 from sbgam.terms.surfaces.products import MOST_AREA, REACHES
@@ -70,6 +70,14 @@ def check_layout(layout: Layout, random_pairs: int) -> None:
     cells = (layout.size - fixed) * max(fixed, 1)
     _at_most(cells, 2 * MAX_BORDER_CELLS, "pairs of a random and a fixed coefficient")
     _at_most(random_pairs, _MAX_RANDOM_PAIRS, "pairs of random coefficients")
+
+
+def check_blocks(levels: int, size: int, count: int) -> None:
+    """Of `count` random coefficients, `size` for each of `levels` are eliminated in blocks."""
+    # A periodic curve is reported with a coefficient more than it is fitted with.
+    others = count - levels * size
+    _at_most(others, 5 * MAX_DENSE_RANDOM // 4, "random coefficients outside the largest factor")
+    _at_most(levels * size * (others + size), 2 * MAX_BORDER_CELLS, "cells for random terms")
 
 
 def is_learned(transform: Transform) -> bool:

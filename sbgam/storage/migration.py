@@ -7,7 +7,7 @@ import numpy as np
 from sbgam.storage.analysis_state import Arrays
 
 # The members of "fit" that format 1 lacks, with the values that its fits had.
-_ADDED_IN_2: dict[str, Any] = {"rho": None, "estimated_rho": False}
+_ADDED_IN_2: dict[str, Any] = {"rho": None, "estimated_rho": False, "estimated_scale": None}
 
 
 def from_version_1(
@@ -19,10 +19,8 @@ def from_version_1(
         raise ValueError("the grids, bandwidths or spans are not lists")
     by_margin = {name: [[value] for value in fit[name]] for name in ("bandwidths", "spans")}
     renamed = {"estimated_parameter": fit["estimated_alpha"]}
-    terms = [
-        {"readout": {"kind": "grid", "grid": points}, "asymptotic": True, "variances": []}
-        for points in grids
-    ]
+    curve = {"asymptotic": True, "blocked": False, "variances": []}
+    terms = [curve | {"readout": {"kind": "grid", "grid": points}} for points in grids]
     ends = linear_count + np.cumsum([0, *(2 * len(points) for points in grids)])
 
     def converted(name: str, *shape: int) -> np.ndarray:

@@ -314,6 +314,6 @@ class Component(ABC):
         """Where one of its coefficients acts, for a message."""
         return self.term.label
 
-    def variances(self) -> list[tuple[str, int, float]]:
-        """A random term's variance components: a name, the amount that sets it, its ratio to φ."""
-        return []
+    def variances(self) -> dict[str, float]:
+        """A random term's variance over φ under the name "", and then those of any parts."""
+        return {}

@@ -83,8 +83,8 @@ class LevelEffects(Component):
     def data_share(self) -> np.ndarray:
         return super().data_share() if self.term.margins else np.empty(0)
 
-    def variances(self) -> list[tuple[str, int, float]]:
-        return [("", 0, 1 / self.precision[0])]
+    def variances(self) -> dict[str, float]:
+        return {"": 1 / self.precision[0]}
 
 
 @dataclass(frozen=True)
@@ -143,12 +143,14 @@ class LevelCurves(LevelEffects):
             least[0] = spectrum.span_for(self.term.kernel, 2.5 * self.waves.count)
         return least
 
-    def variances(self) -> list[tuple[str, int, float]]:
-        """Of the levels' constants, of their slopes per unit of x, and of their bends at one x."""
+    def variances(self) -> dict[str, float]:
+        """Of the curves and their bends at a typical x, of their means, and of their slopes."""
         lines, inverse = len(self.amounts) - 1, 1 / self.precision
-        bends = np.average(self.table[:, lines:] ** 2 @ inverse[lines:], weights=self.term.mass)
-        slope = inverse[1] / (self.spread * self.term.margins[0].warp.length) ** 2
-        return [*[("level", 1, inverse[0]), ("slope", 2, slope)][:lines], ("bend", 0, bends)]
+        parts = np.average(self.table**2, axis=0, weights=self.term.mass) * inverse
+        found = {"": parts.sum(), "mean": parts[0]}
+        if lines > 1:  # per unit of x
+            found["slope"] = parts[1] / (self.spread * self.term.margins[0].warp.length) ** 2
+        return found | {"bend": parts[lines:].sum()}
 
     @cached_property
     def readout(self) -> Readout:

@@ -35,6 +35,9 @@ class RowSums(Target):
     def unseen_variance(self, fit: Normal, random: RandomPart | None) -> np.ndarray:
         return np.zeros(len(self))
 
+    def without_idle_random(self) -> Target:
+        return self
+
     def value(self, vector: np.ndarray) -> np.ndarray:
         return self.matrix @ vector[self.columns]
 

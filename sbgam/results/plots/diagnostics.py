@@ -1,4 +1,4 @@
-"""Four panels that check a fit's distribution, its link and its variance function."""
+"""Panels that check a fit's distribution, its link and its variance function."""
 
 import numbers
 from typing import Any
@@ -8,9 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
 from scipy import special
+from statsmodels.genmod import families
 
 from sbgam.formula import Sample
 from sbgam.results.components import ComponentMethods
+from sbgam.results.plots.dependent import draw_autocorrelation
 from sbgam.results.plots.figures import GUIDE, ink, label, new_figure, opacity
 from sbgam.results.plots.panels import response_name, row_weights, rows_for
 from sbgam.results.plots.residuals import Residuals, diagnostic_residuals
@@ -35,16 +37,32 @@ def plot_diagnostics(results: ComponentMethods, seed: int) -> Figure:
     mu = predictor.mean(u)
     weights = np.ones(len(y)) if sample.var_weights is None else sample.var_weights[rows]
     dispersion = results._dispersion(results._training_rows()[1])[rows]
+    analysis = results._analysis
+    if any(analysis.layout.levels) and not results._quasilikelihood.known_scale:
+        dispersion = dispersion * results.df_resid / analysis.nobs  # the levels fit much noise
     residuals = diagnostic_residuals(results._quasilikelihood, y, mu, weights, dispersion, seed)
     r, name = residuals.values, residuals.name
     if not residuals.normal:  # deviance residuals are nearer normal, but their mean is not zero
         r = results.resid_pearson.to_numpy()[rows] / np.sqrt(dispersion)
         name = "scaled Pearson residual"
+    if (lags := analysis.problem.statement.lags) is not None:
+        whitened = results.resid_whitened.to_numpy()[rows] / np.sqrt(dispersion)
     known = np.isfinite(residuals.values) & np.isfinite(r)
     u, y, mu, weights, r = (values[known] for values in (u, y, mu, weights, r))
 
-    figure, (qq, location, spread, observed) = new_figure(4)
-    _draw_qq(qq, residuals._replace(values=residuals.values[known]))
+    figure, (qq, location, spread, observed, *serial) = new_figure(4 if lags is None else 6)
+    ordered = residuals._replace(values=residuals.values[known])
+    if lags is not None:
+        raw = results.resid_pearson.to_numpy()[rows] / np.sqrt(dispersion)
+        draw_autocorrelation(serial[0], raw, lags, "Pearson residuals")
+        draw_autocorrelation(serial[1], whitened, lags, "Whitened residuals")
+        serial[1].set_ylim(_joint_limits(*serial))
+        serial[0].set_ylim(serial[1].get_ylim())
+        # The envelope is for independent values, which only normal errors can be turned into.
+        normal = isinstance(results.family, families.Gaussian)
+        ordered = Residuals(whitened, "whitened residual", True) if normal else ordered
+        ordered = ordered._replace(normal=normal)
+    _draw_qq(qq, ordered)
     _draw_cloud(location, u, r)
     location.axhline(0, **GUIDE)
     label(location, "linear predictor", name, "Residuals")
@@ -57,6 +75,10 @@ def plot_diagnostics(results: ComponentMethods, seed: int) -> Figure:
     observed.plot(*[[mu.min(), mu.max()]] * 2, **GUIDE)
     label(observed, "fitted mean", _observed_name(results), "Observed and fitted")
     return figure
+
+
+def _joint_limits(*axes: Axes) -> tuple[float, float]:
+    return min(ax.get_ylim()[0] for ax in axes), max(ax.get_ylim()[1] for ax in axes)
 
 
 def _observed_name(results: ComponentMethods) -> str:

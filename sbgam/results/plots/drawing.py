@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from sbgam.results.components import ComponentMethods
 from sbgam.results.plots import rugs
 from sbgam.results.plots.coefficients import Dots, linear_panels
+from sbgam.results.plots.dependent import draw_random_term
 from sbgam.results.plots.figures import GUIDE, ink, label, legend, name_ticks, new_figure, opacity
 from sbgam.results.plots.panels import Panel, Panels, Trace, View
 
@@ -23,13 +24,15 @@ def plot_terms(results: ComponentMethods, terms: Any, view: View) -> Figure:
     everything = isinstance(terms, str) and terms == "all"
     linear = linear_panels(results, view) if everything else []
     chosen = [] if linear and not spec.smooths else _select(results, None if everything else terms)
+    random = [j for j in dict.fromkeys(chosen) if spec.sources[j].groups]
+    chosen = [j for j in chosen if j not in random]
     families = [
         [builder.panel(group, group)]
         if len(group) <= _TOGETHER
         else [builder.panel([j], group) for j in group]
         for group in builder.by_term(chosen)
     ]
-    figure, axes = new_figure(sum(map(len, families)) + len(linear))
+    figure, axes = new_figure(sum(map(len, families)) + len(random) + len(linear))
     for family in families:
         own, axes = axes[: len(family)], axes[len(family) :]
         limits = _limits([curve for panel in family for curve in panel.curves])
@@ -37,6 +40,8 @@ def plot_terms(results: ComponentMethods, terms: Any, view: View) -> Figure:
             if ax is not own[0]:
                 ax.sharex(own[0])
             _draw(ax, panel, limits)
+    for j in random:
+        draw_random_term(axes.pop(0), results, j, view)
     for ax, part in zip(axes, linear, strict=True):
         if isinstance(part, Dots):
             _draw_dots(ax, part)
@@ -56,6 +61,10 @@ def plot_term(results: ComponentMethods, term: str | int, ax: Axes | None, view:
     if others:
         labels = ", ".join(repr(results._spec.smooths[g[0]].label) for g in [group, *others])
         raise ValueError(f"{term!r} names several terms. Choose one, such as {labels}.")
+    if results._spec.sources[group[0]].groups:
+        ax = new_figure(1)[1][0] if ax is None else ax
+        draw_random_term(ax, results, group[0], view)
+        return ax.figure.figure
     panel = builder.panel(group, group)
     ax = new_figure(1)[1][0] if ax is None else ax
     _draw(ax, panel, _limits(panel.curves))

@@ -31,7 +31,8 @@ class PlotMethods(ComponentMethods):
         """Draw the curves of `component`, a panel for each term, and return the figure.
 
         Up to four levels of a `by` factor share a panel, in which their curves include the factor's
-        main effect. More get one each, on equal axes.
+        main effect. More get one each, on equal axes. A random effect gets a normal QQ plot of its
+        levels, and factor curves are drawn together; both stay on the scale of the predictor.
 
         Parameters
         ----------
@@ -92,6 +93,7 @@ class PlotMethods(ComponentMethods):
         The residuals are quantile residuals, which are standard normal if the model is right;
         `seed` randomises those of a discrete response. A model that fixes no distribution, such
         as quasi-Poisson, gets scaled deviance and Pearson residuals, and the axes say so.
+        With AR(1) errors, two more panels show the autocorrelation before and after whitening.
         """
         from sbgam.results.plots import diagnostics
 

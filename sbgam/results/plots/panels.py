@@ -125,7 +125,8 @@ class Panels:
         groups: dict[Any, list[int]] = {}
         for j in dict.fromkeys(chosen):
             source = self._sources[j]
-            groups.setdefault((source.axes, source.by, self._terms[j].periods), []).append(j)
+            key = j if source.groups else (source.axes, source.by, self._terms[j].periods)
+            groups.setdefault(key, []).append(j)
         return list(groups.values())
 
     def panel(self, group: list[int], siblings: list[int]) -> Panel:
@@ -211,8 +212,10 @@ class Panels:
 
     def _banded(self, target: Target, whole: Target | None = None) -> list[np.ndarray]:
         """The estimate and the two ends of its band."""
-        options = self._view.band or BandOptions("asymptotic")
-        estimate, _, lower, upper = band(self._results._analysis, target, options, whole)
+        analysis, options = self._results._analysis, self._view.band
+        if options is None:
+            return [target.value(analysis.estimate)] * 3
+        estimate, _, lower, upper = band(analysis, target, options, whole)
         return [estimate, lower, upper]
 
     def _as_means(self, values: list[np.ndarray], rest: float) -> list[np.ndarray]:

@@ -46,7 +46,7 @@ class TermTable:
 class Report:
     title: str
     facts: list[Fact]  # the first gets a line of its own
-    tables: list[TermTable]  # the linear terms, the smooth ones, and any joint tests
+    tables: list[TermTable]  # the linear terms, the smooth ones, any random ones and joint tests
     notes: list[str]
 
     @property
@@ -62,7 +62,12 @@ def report(results: WaldMethods, alpha: float, title: str | None, yname: str | N
     return Report(
         title="Smooth Backfitting GAM Results" if title is None else str(title),
         facts=[stated("Formula", formula), *model, *_fit_facts(results)],
-        tables=[_linear_table(results, alpha), _smooth_table(results), *_joint_tables(results)],
+        tables=[
+            _linear_table(results, alpha),
+            _smooth_table(results),
+            *_random_tables(results, alpha),
+            *_joint_tables(results),
+        ],
         notes=_notes(results),
     )
 
@@ -102,6 +107,9 @@ def _model_facts(results: WaldMethods, response: str) -> list[Fact]:
         label = "Power (estimated)" if record.estimated_parameter else "Variance Power"
         facts.append(Fact(label, float(family.var_power), f"{family.var_power:.5g}"))
     facts.append(stated("Link Function", _link_text(family.link)))
+    if record.rho is not None:
+        origin = "estimated" if record.estimated_rho else "fixed"
+        facts.append(Fact(f"AR(1) Rho ({origin})", record.rho, f"{record.rho:z.4f}"))
     for role, column in sorted(spec.offsets.items()):
         facts.append(stated(role.capitalize(), "(array)" if column is None else column))
     return [
@@ -248,6 +256,40 @@ def _smooth_table(results: WaldMethods) -> TermTable:
     return TermTable("Smooth terms", [term.label for term in terms], values, texts)
 
 
+def _random_tables(results: WaldMethods, alpha: float) -> list[TermTable]:
+    """A row for each random term, and for each part of one's variance."""
+    analysis, table = results._analysis, results._variance_table(alpha)
+    if table.empty:
+        return []
+    whole = [None if each.name else each.term for each in analysis.variance_components]
+    names = ["sd", f"[{alpha / 2:.3g}", f"{1 - alpha / 2:.8g}]"]
+    values = {
+        "levels": [math.nan if j is None else len(results._level_codes(j)) for j in whole],
+        **dict(zip(names, table.to_numpy().T.tolist(), strict=True)),
+        "edf": [math.nan if j is None else float(analysis.edf[j]) for j in whole],
+        "P(zero)": [
+            math.nan if j is None else float(analysis.tests.significance[j, -1]) for j in whole
+        ],
+    }
+    texts = {name: [_number(v, 4, 7) for v in column] for name, column in values.items()}
+    for name, style in {"levels": ".0f", "edf": "z.2f", "P(zero)": ".3f"}.items():
+        pairs = zip(whole, values[name], strict=True)
+        texts[name] = ["" if j is None else format(v, style) for j, v in pairs]
+    return [TermTable("Random terms", list(table.index), values, texts)]
+
+
+def _dependence_notes(results: WaldMethods) -> list[str]:
+    notes = []
+    if any(results._analysis.layout.levels):
+        notes.append(
+            "A random term's sd is on the scale of the predictor. The deviance, the log-likelihood "
+            "and AIC are conditional on the random effects, which count by their edf."
+        )
+    if results.rho is not None and not results._quasilikelihood.quadratic:
+        notes.append("The deviance, the log-likelihood and AIC ignore the AR(1) correlation.")
+    return notes
+
+
 def _overdispersion(results: WaldMethods) -> list[str]:
     """A note if counts vary clearly more than the standard errors assume."""
     model, df = results._quasilikelihood, results.df_resid
@@ -283,7 +325,8 @@ def _notes(results: WaldMethods) -> list[str]:
             "The deviance, the log-likelihood, AIC and BIC are those of the "
             f"{type(results.family).__name__} family as it comes, so they do not describe this fit."
         )
-    if not spec.smooths:
+    notes += _dependence_notes(results)
+    if all(results._analysis.layout.levels):
         return notes
     shares = zip(spec.smooths, results._analysis.tests.concurvity, strict=True)
     if high := [term.label for term, share in shares if share > _HIGH_CONCURVITY]:

@@ -1,0 +1,138 @@
+"""What results say about random terms and correlated errors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbgam.columns.spelling import listing
+from sbgam.inference.bands import BandOptions, band
+from sbgam.inference.layout import Piece, Target
+from sbgam.passes.chunk import row_weights
+from sbgam.results.curves import default_points, find_outside, read_points
+from sbgam.results.statistics import GLMStatistics, standard_errors
+
+_BAND_COLUMNS = ("estimate", "se", "ci_lower", "ci_upper")
+
+
+class DependenceMethods(GLMStatistics):
+    @property
+    def rho(self) -> float | None:
+        """The correlation of AR(1) errors one step apart; None if the model has none."""
+        return self._record.rho
+
+    @property
+    def resid_whitened(self) -> pd.Series:
+        """Pearson residuals with their AR(1) correlation taken out, and their variance kept."""
+        residuals, weights = self.resid_pearson, row_weights(self._training_rows()[0])
+        if (lags := self._analysis.problem.statement.lags) is None:
+            return residuals
+        values = residuals.to_numpy(copy=True)
+        used = slice(None) if weights is None else weights > 0
+        values[used] = lags.whiten(values[used], self._analysis.problem.rho)
+        return pd.Series(values, index=residuals.index)
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        """By label, each random term's standard deviation `sd`, with a 95% interval.
+
+        Factor curves also have a row for each part: the levels' means, slopes and bends.
+        """
+        return self._variance_table(0.05)
+
+    def _variance_table(self, alpha: float) -> pd.DataFrame:
+        found, smooths = self._analysis.variance_components, self._spec.smooths
+        return pd.DataFrame(
+            [(np.sqrt(each.variance), *each.interval(alpha)) for each in found],
+            index=[f"{smooths[each.term].label} {each.name}".rstrip() for each in found],
+            columns=["sd", "ci_lower", "ci_upper"],
+            dtype=float,
+        )
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """By label, each level's predicted effect `estimate`, and `se`, the size of its error.
+
+        For factor curves the effect is the mean of the level's curve; `component` has the curves.
+        """
+        levels, smooths = self._analysis.layout.levels, self._spec.smooths
+        return {term.label: self._effects(j) for j, term in enumerate(smooths) if levels[j]}
+
+    def _level_codes(self, j: int) -> np.ndarray:
+        """A term that applies to one level of a `by` factor has only the groups within it."""
+        random, count = self._analysis.random, self._analysis.layout.levels[j]
+        assert random is not None
+        whole = self._spec.smooths[j].level is None
+        return np.arange(count) if whole else np.flatnonzero(random.observed(j))
+
+    def _level_index(self, j: int) -> pd.Index:
+        spec, levels = self._spec, list(self._spec.levels_of(j))
+        names = [spec.variables[key].name for key in spec.sources[j].groups]
+        if len(names) > 1:
+            return pd.MultiIndex.from_tuples(levels, names=names)
+        return pd.Index(levels, name=names[0], tupleize_cols=False)
+
+    def _effects(self, j: int) -> pd.DataFrame:
+        analysis, codes = self._analysis, self._level_codes(j)
+        readout = analysis.layout.readouts[j]
+        mean = np.ones(1)
+        if readout.grid is not None:
+            mean = analysis.data_share[j] @ readout.matrix(readout.grid.points, 0, False)
+        assert analysis.random is not None
+        variances = analysis.random.level_variances(j, mean, analysis.covariance)
+        estimates = analysis.estimate[analysis.layout.part(j)].reshape(-1, len(mean)) @ mean
+        columns = {"estimate": estimates, "se": standard_errors(variances)}
+        return pd.DataFrame(columns, index=self._level_index(j)).iloc[codes]
+
+    def _refuse_random(self, j: int, what: str) -> None:
+        if self._analysis.layout.levels[j]:
+            raise ValueError(
+                f"{self._spec.smooths[j].label} is a random term, which has no {what}. See "
+                "variance_components, random_effects and test_significance."
+            )
+
+    def _level_code(self, j: int, level: Any) -> int:
+        """A level may be given as itself, or as it is printed."""
+        levels = self._spec.levels_of(j)
+        if np.ndim(level) == 0 and level in levels:
+            return levels.index(level)
+        if str(level) in (shown := [str(own) for own in levels]):
+            return shown.index(str(level))
+        group = self._spec.smooths[j].group
+        raise ValueError(f"{group} has no level {level!r}. Its levels are {listing(levels)}.")
+
+    def _level_curves(
+        self,
+        j: int,
+        signs: Mapping[int, float] | None,
+        x: Any,
+        deriv: int,
+        options: BandOptions,
+        extrapolate: str,
+    ) -> pd.DataFrame:
+        """Every level's curve in turn or, with `signs` by code, one sum of them."""
+        term, layout = self._spec.smooths[j], self._analysis.layout
+        if (grid := layout.grids[j]) is None:
+            self._refuse_random(j, "curve")
+        codes = self._level_codes(j) if signs is None else np.zeros(1, dtype=int)
+        whole = default_points(term, grid)
+        points = whole if x is None else read_points(term, x)
+        known = ~np.isnan(points)
+        known &= ~find_outside([(term, grid, points, None)], extrapolate, len(points))
+
+        def target(at: np.ndarray) -> Target:
+            levels, at = np.repeat(codes, len(at)), np.tile(at, len(codes))
+            moving = ~(grid.outside(at) & (deriv > 0 and extrapolate == "constant"))
+            pairs = ({0: 1.0} if signs is None else signs).items()
+            pieces = [Piece(j, deriv, at, sign * moving, levels + code) for code, sign in pairs]
+            return Target(layout, pieces, None, extrapolate == "linear" and not deriv)
+
+        values = np.full((4, len(codes) * len(points)), np.nan)
+        found = band(self._analysis, target(points[known]), options, target(whole))
+        values[:, np.tile(known, len(codes))] = found
+        table = pd.DataFrame(dict(zip(_BAND_COLUMNS, values, strict=True)))
+        table.insert(0, "x", term.axis.decode(np.tile(points, len(codes))))
+        if signs is None:
+            table.insert(0, "level", self._level_index(j)[np.repeat(codes, len(points))])
+        return table.set_axis(x.index) if signs and isinstance(x, pd.Series) else table
