@@ -8,6 +8,7 @@ parameter, such as the negative binomial's α, is brought up to date in every ro
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ _PARAMETER_SETTLED = (
     0.5  # and the family's parameter by this share, which the smoothing hardly feels
 )
 _SAME_WEIGHTS = 0.01  # the root mean square move of the predictor over which weights are kept
+_RHO_STEP = 0.3  # in arctanh ρ
 _FINER = 0.7  # a scan's span is tried if it is below this share of the chosen one
 _CLEARLY_BETTER = 2.0  # and is kept if it lowers the criterion by this much
 
@@ -97,23 +99,30 @@ class _Search:
         return constrained(Restricted(state), start, bounds, self.degrees)
 
     def best_with_rho(
-        self, state: Linearization, start: np.ndarray
+        self, state: Linearization, start: np.ndarray, rho: float | None = None
     ) -> tuple[Linearization, Evaluation]:
+        """The search for ρ starts from `rho`, by default that of the working model."""
         statement = self.problem.statement
         if statement.lags is None or statement.rho is not None:
             return state, self.best(state, start)
         found: list[tuple[Linearization, Evaluation]] = []
 
+        fresh = np.array([each.start for each in self.limits])
+
+        @cache
         def profile(z: float) -> float:
             problem = replace(state.space.problem, rho=float(np.tanh(z)))
             other = linearize(Space(problem, state.space.components), state.vector)
-            point = self.best(other, found[0][1].amounts if found else start)
+            amounts = found[0][1].amounts if found else start
+            # What has vanished at one ρ has no gradient to bring it back at another.
+            point = self.best(other, np.where(amounts < self.bounds.high, amounts, fresh))
             if not found or point.value < found[0][1].value:
                 found[:] = [(other, point)]
             return point.value
 
-        limit = np.arctanh(MAX_RHO)
-        bounds = -limit * statement.lags.whole, limit
+        limit = float(np.arctanh(MAX_RHO))
+        first = float(np.arctanh(state.space.problem.rho if rho is None else rho))
+        bounds = _valley(profile, first, -limit * statement.lags.whole, limit)
         optimize.minimize_scalar(profile, bounds=bounds, method="bounded", options={"xatol": 1e-4})
         return found[0]
 
@@ -169,8 +178,9 @@ class _Search:
             wider = self.priors(finer, space)
             state = linearize(wider, wider.carry(space, point.vector))
             if state.finite:
-                other = self.best(state, finer)
-                if other.value < other.criterion.at(point.amounts).value - _CLEARLY_BETTER:
+                ceiling = Restricted(state).at(point.amounts).value - _CLEARLY_BETTER
+                state, other = self.best_with_rho(state, finer, 0.0)
+                if other.value < ceiling:
                     point = self.settle(state, other.amounts)
         return point
 
@@ -184,6 +194,23 @@ class _Search:
             [float(f"{span:.3g}") for span in amounts[free]], bounds.low[free]
         )
         return minimize(point.criterion, amounts, bounds.holding(spans, amounts), 1e-4)
+
+
+def _valley(
+    function: Callable[[float], float], start: float, low: float, high: float
+) -> tuple[float, float]:
+    """An interval around the minimum that lies downhill from `start`.
+
+    A curve and its errors can stand in for each other, so there may be a second minimum, with a
+    straight line and a high ρ. Short steps do not leap to it.
+    """
+    best = start
+    while True:
+        # Rounding lets a step back find the value that is already known.
+        ends = max(round(best - _RHO_STEP, 9), low), min(round(best + _RHO_STEP, 9), high)
+        if (lower := min((best, *ends), key=function)) == best:
+            return ends
+        best = lower
 
 
 def _line_predictor(problem: Problem, lines: np.ndarray) -> Predictor:
