@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sbgam.columns.indicators import Matrix
+
 
 @dataclass(frozen=True)
 class Covariates:
@@ -17,7 +19,7 @@ class Covariates:
     term: None, or for a random term each row's level as a code, with -1 for a level not fitted.
     """
 
-    linear: np.ndarray  # (n, q)
+    linear: Matrix  # (n, q)
     x: tuple[np.ndarray, ...]
     by: tuple[np.ndarray | None, ...]
     offset: np.ndarray | None
@@ -28,7 +30,7 @@ class Covariates:
             object.__setattr__(self, "groups", (None,) * len(self.x))
 
     def __len__(self) -> int:
-        return len(self.linear)
+        return self.linear.shape[0]
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Covariates":
         return Covariates(

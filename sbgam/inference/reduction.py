@@ -9,9 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from sbgam.solver.arrowhead import Arrowhead, Elimination
+from sbgam.solver.arrowhead import Arrowhead, Elimination, factorize
 from sbgam.solver.linearize import Linearization
-from sbgam.solver.matrices import Cholesky
 from sbgam.solver.space import Space
 
 
@@ -63,7 +62,8 @@ class Reduced:
     def inverse(self) -> np.ndarray:
         """Of the matrix of (17)."""
         own = self._matrix.core[: self.count, : self.count]
-        return Cholesky(own + self._border.T @ self.loading if len(self._border) else own).inverse()
+        own = own + self._border.T @ self.loading if len(self._border) else own
+        return factorize(own).inverse()
 
     @cached_property
     def level_variances(self) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sbgam.columns.arrays import Sample
+from sbgam.columns.indicators import Matrix
 from sbgam.passes.serial import Lags
 from sbgam.terms.kinds import multiplier
 from sbgam.terms.protocol import Term
@@ -40,8 +41,7 @@ class Slots:
     def members(self) -> list[list[int]]:
         members: list[list[int]] = []
         for j, term in enumerate(self.terms):
-            others = [self.terms[k] for k in members[-1]] if members else []
-            if others and all(_exclusive(term, other) for other in others):
+            if members and all(_exclusive(term, self.terms[k]) for k in members[-1]):
                 members[-1].append(j)
             else:
                 members.append([j])
@@ -106,13 +106,13 @@ def _locate(sample: Sample, slots: Slots, members: list[int]) -> Located:
 class Chunk:
     sample: Sample = field(repr=False)
     weight: np.ndarray  # frequency times variance weight
-    linear: np.ndarray  # the linear block, with columns of size one
+    linear: Matrix  # the linear block, with columns of size one
     slots: Slots = field(repr=False)
     located: list[Located]
     lags: Lags | None = None  # with serial errors, each row's predecessor
 
     @classmethod
-    def of(cls, sample: Sample, slots: Slots, linear: np.ndarray, lags: Lags | None) -> "Chunk":
+    def of(cls, sample: Sample, slots: Slots, linear: Matrix, lags: Lags | None) -> "Chunk":
         weight = row_weights(sample)
         located = [_locate(sample, slots, members) for members in slots.members]
         return cls(

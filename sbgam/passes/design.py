@@ -1,8 +1,7 @@
-"""The design matrix, which is never formed whole, and its weighted cross-products.
+"""The design matrix, which is never formed whole.
 
 Its columns are the linear block, each fixed term's own coefficients, and then the random terms'. A
-row's entries for a term are a row of that term's table. Cross-products need only the sums of the
-weights by pair of bins, which are the marginal weights w_jl of (9), and they are exact.
+row's entries for a term are a row of that term's table.
 """
 
 from collections.abc import Sequence
@@ -13,13 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from sbgam.columns.indicators import dense
 from sbgam.passes.chunk import Chunk, Predictor, Slots, slices
+from sbgam.passes.products import FixedColumns, Tabled, against, cross
 from sbgam.passes.serial import RowWeights
-
-# A product by BLAS costs about this many times less per operation than one by a sparse matrix.
-_DENSE_SPEED = 24
-_SPARSE_SETUP = 2e5  # the operations that making one sparse matrix is worth
-_BLOCK_CELLS = 2**17  # of the dense rows that are formed at once, so that they stay in the cache
 
 
 class Gram(NamedTuple):
@@ -106,22 +102,18 @@ class DesignMatrix:
         effects = {j: (self.tables[j], vector[self.own[j]]) for j in self._random_terms}
         return Predictor(vector[: self.linear_count], values, [None] * len(values), effects)
 
+    def _fixed(self, chunk: Chunk) -> FixedColumns:
+        slots = [Tabled(chunk.located[k], table, part) for k, part, table in self._fixed_slots]
+        return FixedColumns(chunk.linear, slots)
+
     def project(self, chunk: Chunk, values: np.ndarray) -> np.ndarray:
-        """X′v."""
-        total = np.empty(self.size)
-        total[: self.linear_count] = values @ chunk.linear
-        for slot, columns, table in self._fixed_slots:
-            located = chunk.located[slot]
-            total[columns] = (
-                np.bincount(located.codes, located.times(values), table.shape[0]) @ table
-            )
-        for j in self._random_terms:
-            positions, entries = self._random_entries(chunk, j)
-            positions -= self.fixed_count
-            sums = np.bincount(
-                positions.ravel(), (entries * values[:, None]).ravel(), self.size - self.fixed_count
-            )
-            total[self.own[j]] = sums[self.own[j] - self.fixed_count]
+        """X′v, for a vector or a matrix."""
+        total = np.empty((self.size, *values.shape[1:]))
+        total[: self.linear_count] = chunk.linear.T @ values
+        for slot in self._fixed(chunk).slots:
+            total[slot.columns] = against(slot, values)
+        if self._random_terms:
+            total[self.fixed_count :] = self.random_rows(chunk).T @ values
         return total
 
     def _random_entries(self, chunk: Chunk, j: int) -> tuple[np.ndarray, np.ndarray]:
@@ -138,41 +130,33 @@ class DesignMatrix:
 
     def fixed_rows(self, chunk: Chunk, rows: slice = slice(None)) -> np.ndarray:
         """Some rows of the fixed columns, formed in full."""
-        pieces = [chunk.linear[rows]]
-        for slot, _, table in self._fixed_slots:
-            codes, factor, _ = chunk.located[slot]
-            piece = table[codes[rows]].toarray() if sparse.issparse(table) else table[codes[rows]]
-            pieces.append(piece if factor is None else piece * factor[rows, None])
-        return np.hstack(pieces)
+        return self._fixed(chunk).rows(rows)
 
     def combine(self, chunk: Chunk, matrix: sparse.csr_array) -> np.ndarray:
         """A sparse matrix with a column for each row, times the fixed columns."""
-        pieces = [matrix @ chunk.linear]
+        pieces = [dense(matrix @ chunk.linear)]
         for slot, _, table in self._fixed_slots:
             codes, factor, _ = chunk.located[slot]
             entries = matrix.data if factor is None else matrix.data * factor[matrix.indices]
             shape = matrix.shape[0], table.shape[0]
             by_bin = sparse.csr_array((entries, codes[matrix.indices], matrix.indptr), shape=shape)
-            pieces.append(_dense(by_bin @ table))
+            pieces.append(dense(by_bin @ table))
         return np.hstack(pieces)
 
     def gram(self, chunk: Chunk, weights: RowWeights, other: "DesignMatrix | None" = None) -> Gram:
         """X′WX. With `other`, the fixed columns on the right are that design's."""
-        right = other or self
-        fixed = _cross(self, chunk, right, chunk, weights.diagonal)
+        right, own = other or self, self._fixed(chunk)
+        others = other._fixed(chunk) if other else own
+        fixed = cross(own, weights.diagonal, others)
         for partners, entries in weights.bands:
             shifted = chunk[partners]
-            band = _cross(self, chunk, right, shifted, entries)
-            fixed += band + (_cross(self, shifted, right, chunk, entries) if other else band.T)
+            band = cross(own, entries, right._fixed(shifted))
+            fixed += band + (cross(self._fixed(shifted), entries, others) if other else band.T)
         if not self._random_terms:
             return Gram(fixed)
         random = self.random_rows(chunk)
         weighted = sparse.csr_array(random.T @ weights.matrix())
         return Gram(fixed, right.combine(chunk, weighted), weighted @ random)
-
-
-def _dense(matrix: Any) -> np.ndarray:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def _block_diagonal(tables: Sequence[np.ndarray]) -> sparse.csr_array:
@@ -183,66 +167,3 @@ def _block_diagonal(tables: Sequence[np.ndarray]) -> sparse.csr_array:
     entries = np.concatenate([table.ravel() for table in tables])
     shape = len(widths), columns[-1].stop
     return sparse.csr_array((entries, indices, np.append(0, np.cumsum(widths))), shape=shape)
-
-
-def _cross(
-    left: DesignMatrix, first: Chunk, right: DesignMatrix, second: Chunk, weights: np.ndarray
-) -> np.ndarray:
-    """Σᵢ wᵢ·aᵢbᵢ′ over the fixed columns, by whichever way is the quicker."""
-    widths = [table.size / table.shape[0] for _, _, table in right._fixed_slots]
-    by_pairs = len(widths) * (len(weights) * sum(widths) + len(widths) * _SPARSE_SETUP)
-    in_full = len(weights) * left.fixed_count * right.fixed_count / _DENSE_SPEED
-    method = _cross_in_full if in_full < by_pairs or not widths else _cross_by_pairs
-    return method(left, first, right, second, weights)
-
-
-def _cross_in_full(
-    left: DesignMatrix, first: Chunk, right: DesignMatrix, second: Chunk, weights: np.ndarray
-) -> np.ndarray:
-    total = np.zeros((left.fixed_count, right.fixed_count))
-    square = left is right and first is second and weights.min() >= 0
-    step = max(_BLOCK_CELLS // max(left.fixed_count, 1), 512)
-    for start in range(0, len(weights), step):
-        rows = slice(start, start + step)
-        block = left.fixed_rows(first, rows)
-        block *= np.sqrt(weights[rows, None]) if square else weights[rows, None]
-        total += block.T @ (block if square else right.fixed_rows(second, rows))
-    return total
-
-
-def _cross_by_pairs(
-    left: DesignMatrix, first: Chunk, right: DesignMatrix, second: Chunk, weights: np.ndarray
-) -> np.ndarray:
-    total = np.empty((left.fixed_count, right.fixed_count))
-    symmetric, starts = left is right and first is second, np.arange(len(weights) + 1)
-    linear = slice(left.linear_count), slice(right.linear_count)
-    total[linear] = (first.linear.T * weights) @ second.linear
-
-    def against_linear(chunk: Chunk, slot: int, table: Any, columns: np.ndarray) -> np.ndarray:
-        located, shape = chunk.located[slot], (table.shape[0], len(weights))
-        selector = sparse.csc_array((located.times(weights), located.codes, starts), shape=shape)
-        return table.T @ (selector @ columns)
-
-    for b, columns, table in right._fixed_slots:
-        total[linear[0], columns] = against_linear(second, b, table, first.linear).T
-    for a, rows, table in left._fixed_slots:
-        if symmetric:
-            total[rows, linear[1]] = total[linear[0], rows].T
-        else:
-            total[rows, linear[1]] = against_linear(first, a, table, second.linear)
-        own = first.located[a]
-        for b, columns, other in right._fixed_slots:
-            if symmetric and b < a:
-                total[rows, columns] = total[columns, rows].T
-                continue
-            entries = second.located[b].times(own.times(weights))
-            if a == b and first is second:
-                pairs = sparse.diags_array(np.bincount(own.codes, entries, table.shape[0]))
-            else:
-                cells, shape = (
-                    (own.codes, second.located[b].codes),
-                    (table.shape[0], other.shape[0]),
-                )
-                pairs = sparse.coo_array((entries, cells), shape=shape)
-            total[rows, columns] = _dense(table.T @ (pairs @ other))
-    return total

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sbgam.columns.arrays import Sample
+from sbgam.columns.indicators import Matrix
 from sbgam.formula import SmoothTerm
 from sbgam.passes.chunk import row_weights
 from sbgam.passes.crossings import find_cells
@@ -66,8 +67,10 @@ class Extremes:
     high: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Extremes":
-        return cls(values.min(axis=0), values.max(axis=0))
+    def of(cls, values: Matrix) -> "Extremes":
+        if isinstance(values, np.ndarray):
+            return cls(values.min(axis=0), values.max(axis=0))
+        return cls(values.min(axis=0).toarray().ravel(), values.max(axis=0).toarray().ravel())
 
     def __add__(self, other: "Extremes") -> "Extremes":
         return Extremes(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
@@ -86,6 +89,7 @@ class Survey(NamedTuple):
     offset_range: Extremes
     linear_sum: np.ndarray
     linear_range: Extremes
+    sparse_chunks: int  # those whose linear columns are sparse: all of them, or none
     distinct: list[Distinct]  # by covariate
     multipliers: np.ndarray  # by term, the weight of its rows, and that times their squares
 
@@ -106,9 +110,16 @@ def _survey(sample: Sample, smooths: Sequence[SmoothTerm], wanted: list[Covariat
         Extremes.of(offset),
         w @ covariates.linear,
         Extremes.of(covariates.linear),
+        int(not isinstance(covariates.linear, np.ndarray)),
         [Distinct.of(*each.read(sample), each.limit) for each in wanted],
-        np.array([[total] * 2 if z is None else [w @ (z != 0), (w * z) @ z] for z in factors]),
+        np.array([[total] * 2 if z is None else _multiplier_sums(z, w) for z in factors]),
     )
+
+
+def _multiplier_sums(z: np.ndarray, weights: np.ndarray) -> list[float]:
+    rows = np.flatnonzero(z)
+    z, weights = z[rows], weights[rows]
+    return [weights.sum(), (weights * z) @ z]
 
 
 def survey(rows: Rows, smooths: Sequence[SmoothTerm], wanted: list[Covariate]) -> Survey:

@@ -17,7 +17,7 @@ from itertools import combinations
 import numpy as np
 
 from sbgam.passes.chunk import slices
-from sbgam.solver.arrowhead import Elimination
+from sbgam.solver.arrowhead import Elimination, Reordered
 from sbgam.solver.linearize import Linearization
 from sbgam.solver.problem import Problem
 
@@ -101,10 +101,10 @@ class Evaluation:
         return precision
 
     @cached_property
-    def elimination(self) -> Elimination:
+    def elimination(self) -> Elimination | Reordered:
         space = self.criterion.space
         diagonal = self.precision + space.from_lines(space.problem.ridge)
-        return Elimination(self.criterion.gram.plus_diagonal(diagonal))
+        return self.criterion.gram.eliminate(diagonal)
 
     @cached_property
     def coefficients(self) -> np.ndarray:

@@ -167,7 +167,8 @@ class _Search:
             problem = self.problem = with_model(problem, update.model)
         if start is None:
             start = np.array([each.start for each in self.limits])
-            if problem.statement.lags is None:
+            # Until they are fitted, correlated errors and the effects of groups look like detail.
+            if problem.statement.lags is None and not any(problem.statement.levels):
                 start = self.finer(start, _line_predictor(problem, lines))
         space = self.priors(np.clip(start, self.bounds.low, self.bounds.high))
         point = self.settle(linearize(space, space.from_lines(lines)), start)

@@ -3,7 +3,9 @@
     H = [ core   border′ ]        Eliminating the levels leaves core − border′·D⁻¹·border, which
         [ border    D    ]        is dense. The work is linear in the number of levels.
 
-Without random terms there is only the core.
+The levels are those of the largest grouping factor. Without random terms there is only the core,
+but a fixed factor and the curves of a `by` factor have this form too, once their columns are
+reordered. That order is found from the zeros of the matrix.
 """
 
 from dataclasses import dataclass, replace
@@ -11,9 +13,12 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from sbgam.passes.design import Gram
 from sbgam.solver.matrices import Cholesky
+
+_FEW_COLUMNS = 150  # a dense factorisation of so few costs less than looking for zeros
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,23 @@ class Arrowhead:
         np.einsum("ii->i", core)[:] += diagonal[:count]
         np.einsum("lii->li", blocks)[:] += diagonal[count:].reshape(blocks.shape[:2])
         return replace(self, core=core, blocks=blocks)
+
+    @cached_property
+    def _reordered(self) -> "tuple[Arrowhead, np.ndarray] | None":
+        return None if self.blocks.size else _reorder(self.core)
+
+    def eliminate(self, diagonal: np.ndarray | None = None) -> "Elimination | Reordered":
+        """Ready to solve, after adding `diagonal`."""
+        if self._reordered is not None:
+            matrix, places = self._reordered
+            if diagonal is not None:
+                matrix = matrix.plus_diagonal(np.bincount(places, diagonal, len(matrix)))
+            if _definite(matrix.blocks):
+                return Reordered(Elimination(matrix), places)
+        return Elimination(self if diagonal is None else self.plus_diagonal(diagonal))
+
+    def __len__(self) -> int:
+        return len(self.core) + len(self.border)
 
     def without_first(self, count: int) -> "Arrowhead":
         return replace(self, core=self.core[count:, count:], border=self.border[:, count:])
@@ -118,6 +140,22 @@ class Elimination:
     def border_inverse(self) -> np.ndarray:
         return -self.loading @ self.core_inverse
 
+    def inverse(self, places: np.ndarray | None = None) -> np.ndarray:
+        """In full, or its rows and columns at `places`."""
+        count, (levels, size, _) = len(self.schur), self.block_inverses.shape
+        if not levels:
+            return self.core_inverse
+        places = np.arange(len(self.matrix)) if places is None else places
+        outer = np.vstack([np.eye(count), -self.loading])[places]
+        inverse = outer @ self.core_inverse @ outer.T
+        origins = np.full(len(self.matrix), -1)
+        origins[places] = np.arange(len(places))
+        own = origins[count:].reshape(levels, size)
+        rows, columns = np.broadcast_arrays(own[:, :, None], own[:, None])
+        kept = (rows >= 0) & (columns >= 0)
+        inverse[rows[kept], columns[kept]] += self.block_inverses[kept]
+        return inverse
+
     @cached_property
     def inverse_diagonal(self) -> np.ndarray:
         if not self.block_inverses.size:
@@ -158,3 +196,84 @@ class Elimination:
         halves = np.array([(self.border_inverse.T * levels[:, a]) @ self.loading for a in used])
         total[np.ix_(used, used)] += np.einsum("aij,bji->ab", halves, halves)
         return total
+
+
+@dataclass(frozen=True)
+class Reordered:
+    """The elimination of a matrix whose column k went to `places[k]`, in the original order."""
+
+    inner: Elimination
+    places: np.ndarray
+
+    def _placed(self, values: np.ndarray) -> np.ndarray:
+        placed = np.zeros((len(self.inner.matrix), *values.shape[1:]))
+        placed[self.places] = values
+        return placed
+
+    @property
+    def log_determinant(self) -> float:
+        return self.inner.log_determinant
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return self.inner.solve(self._placed(right))[self.places]
+
+    def inverse(self) -> np.ndarray:
+        return self.inner.inverse(self.places)
+
+    @cached_property
+    def inverse_diagonal(self) -> np.ndarray:
+        return self.inner.inverse_diagonal[self.places]
+
+    def inverse_squares(self, diagonals: np.ndarray) -> np.ndarray:
+        return self.inner.inverse_squares(self._placed(diagonals))
+
+
+def factorize(matrix: np.ndarray, diagonal: np.ndarray | None = None) -> Elimination | Reordered:
+    """A positive definite matrix plus a diagonal, ready to solve. Its zeros are put to use."""
+    return Arrowhead.of(Gram(matrix), (0, 0)).eliminate(diagonal)
+
+
+def _reorder(matrix: np.ndarray) -> tuple[Arrowhead, np.ndarray] | None:
+    """The matrix as an arrowhead, and the place of each column there, if that saves work.
+
+    The core takes the columns that meet many others. The rest fall into groups that do not meet,
+    which are padded to one size, or join the core if that is the cheaper.
+    """
+    count = len(matrix)
+    if count <= _FEW_COLUMNS:
+        return None
+    meets = matrix != 0
+    loose = np.flatnonzero(np.count_nonzero(meets, axis=1) < count / 4)
+    if len(loose) < count / 3:
+        return None
+    rows, columns = np.divmod(np.flatnonzero(meets.take(loose, 0).take(loose, 1)), len(loose))
+    graph = sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape=(len(loose),) * 2)
+    groups = csgraph.connected_components(graph, directed=False)[1]
+    sizes = np.bincount(groups)
+    ascending = np.sort(sizes).astype(float)
+    left = count - np.cumsum(ascending)
+    work = np.arange(1, len(sizes) + 1) * ascending * (3 * ascending + left) ** 2 + left**3
+    if work.min() > count**3 / 2:
+        return None
+    size = int(ascending[np.argmin(work)])
+    order = np.argsort(groups, kind="stable")
+    order = order[sizes[groups[order]] <= size]
+    _, firsts, level = np.unique(groups[order], return_index=True, return_inverse=True)
+    members = np.full((len(firsts), size), -1)
+    members[level, np.arange(len(order)) - firsts[level]] = loose[order]
+
+    core, real = np.setdiff1d(np.arange(count), members), members >= 0
+    border = matrix[np.ix_(members.ravel(), core)] * real.reshape(-1, 1)
+    blocks = matrix[members[:, :, None], members[:, None]]
+    blocks = np.where(real[:, :, None] & real[:, None], blocks, np.eye(size))
+    places = np.argsort(np.append(core, np.where(real, members, count)))[:count]
+    return Arrowhead(matrix[np.ix_(core, core)], border, blocks), places
+
+
+def _definite(blocks: np.ndarray) -> bool:
+    """Whether the blocks are safely so. Otherwise only the dense factorisation can cope."""
+    try:
+        pivots = np.einsum("lii->li", np.linalg.cholesky(blocks)) ** 2
+    except np.linalg.LinAlgError:
+        return False
+    return bool((pivots > 1e-10 * np.einsum("lii->li", blocks)).all())

@@ -9,17 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sbgam.columns.indicators import Matrix, weighted_products
 from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.passes.chunk import Chunk
 from sbgam.passes.rows import Rows
-from sbgam.solver.matrices import Cholesky
+from sbgam.solver.arrowhead import factorize
 
-Columns = Callable[[Chunk], np.ndarray]
+Columns = Callable[[Chunk], Matrix]
 
 _MAX_STEPS = 100
 
 
-def linear_columns(chunk: Chunk) -> np.ndarray:
+def linear_columns(chunk: Chunk) -> Matrix:
     return chunk.linear
 
 
@@ -46,7 +47,7 @@ def _sums(chunk: Chunk, model: Quasilikelihood, columns: Columns, beta: np.ndarr
         chunk.weight @ model.loss(u, chunk.y),
         pearson_sum(chunk.weight, score, information),
         (chunk.weight * score) @ design,
-        (design.T * (chunk.weight * information)) @ design,
+        weighted_products(design, chunk.weight * information, design),
     )
 
 
@@ -84,7 +85,7 @@ def fit_glm(
     previous = np.inf
     for _ in range(_MAX_STEPS):
         gradient = sums.score - ridge * beta
-        step = Cholesky(sums.information + np.diag(ridge)).solve(gradient)
+        step = factorize(sums.information, ridge).solve(gradient)
         if model.quadratic and np.abs(step).max(initial=0) > tolerance:
             return GLMFit(beta + step, rows.total(_sums, model, columns, beta + step), None)
         if np.abs(step).max(initial=0) <= tolerance:

@@ -3,12 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from sbgam.columns.indicators import MANY_INDICATORS, Matrix, weighted_products
 from sbgam.passes.chunk import Chunk, slices
 from sbgam.passes.rows import Rows
 from sbgam.passes.survey import Survey
+from sbgam.solver.arrowhead import factorize
 from sbgam.solver.matrices import Cholesky
 from sbgam.terms.protocol import Term
 
@@ -31,11 +35,19 @@ class Standardization:
         if len(constant):
             centre = np.where(low == high, 0, totals.linear_sum / totals.weight)
             spread = np.where(low == high, spread, high - low)
+        if totals.sparse_chunks:  # zeros must stay, and a column that reaches zero is of size one
+            centre[(low <= 0) & (high >= 0)] = 0
         spread = np.where(spread > 0, spread, 1)
         to_params = np.diag(1 / spread)
         if len(constant):
             to_params[constant[0]] -= centre / spread / low[constant[0]]
         return cls(centre, spread, to_params)
+
+    def apply(self, linear: Matrix) -> Matrix:
+        if isinstance(linear, np.ndarray):
+            return (linear - self.centre) / self.spread
+        entries = (linear.data - self.centre[linear.indices]) / self.spread[linear.indices]
+        return sparse.csr_array((entries, linear.indices, linear.indptr), shape=linear.shape)
 
 
 @dataclass(frozen=True)
@@ -73,24 +85,57 @@ class LinearBlock:
         return [self.param_count + self.uncentred.index(j)] if j in self.uncentred else []
 
 
-def _multiplier(chunk: Chunk, j: int) -> np.ndarray:
+class _Column(NamedTuple):
+    """A column that is zero outside `rows`."""
+
+    rows: slice | np.ndarray
+    values: np.ndarray | float
+
+
+def _rows_of(by: np.ndarray | None) -> slice | np.ndarray:
+    return np.flatnonzero(by) if by is not None and by.dtype == bool else slice(None)
+
+
+def _multiplier(chunk: Chunk, j: int) -> _Column:
     """What multiplies a fixed term, scaled to be of size one."""
     by = chunk.sample.covariates.by[j]
-    return np.ones(len(chunk)) if by is None else by / np.sqrt(chunk.slots.terms[j].square)
+    rows = _rows_of(by)
+    return _Column(rows, 1.0 if by is None else by[rows] / np.sqrt(chunk.slots.terms[j].square))
 
 
-def _lines(chunk: Chunk, j: int) -> list[np.ndarray]:
-    covariates = chunk.sample.covariates
-    lines, by = chunk.slots.terms[j].lines(covariates.x[j]), covariates.by[j]
-    return lines if by is None else [line * by for line in lines]
+def _lines(chunk: Chunk, j: int) -> list[_Column]:
+    x, by = chunk.sample.covariates.x[j], chunk.sample.covariates.by[j]
+    rows, term = _rows_of(by), chunk.slots.terms[j]
+    if not len(x := x[rows]):
+        return [_Column(rows, 0.0) for _ in term.straight]
+    return [_Column(rows, line if by is None else line * by[rows]) for line in term.lines(x)]
+
+
+def _beside(linear: Matrix, columns: Sequence[_Column]) -> Matrix:
+    """`linear` with more columns. Those of many levels make it sparse."""
+    (count, width), partial = linear.shape, sum(type(c.rows) is not slice for c in columns)
+    if not columns:
+        return linear
+    if isinstance(linear, np.ndarray) and partial < MANY_INDICATORS:
+        whole = np.zeros((count, width + len(columns)), order="F")
+        whole[:, :width] = linear
+        for k, (rows, values) in enumerate(columns, width):
+            whole[:, k][rows] = values
+        return whole
+    every = np.arange(count)
+    places = [every[column.rows] for column in columns]
+    entries = [np.broadcast_to(c.values, len(at)) for c, at in zip(columns, places, strict=True)]
+    starts = np.cumsum([0, *map(len, places)])
+    arrays = np.concatenate(entries), np.concatenate(places), starts
+    added = sparse.csc_array(arrays, shape=(count, len(columns))).tocsr()
+    return sparse.hstack([sparse.csr_array(linear), added], format="csr")
 
 
 def _gram(chunk: Chunk, varying: Sequence[int]) -> np.ndarray:
     lines = [line for j in range(len(chunk.slots.terms)) for line in _lines(chunk, j)]
-    constants = [np.ones(len(chunk)), *(_multiplier(chunk, j) for j in varying)]
-    columns = np.vstack([chunk.linear.T, *lines, *constants])
-    columns *= np.sqrt(chunk.weight)
-    return columns @ columns.T
+    constants = [_Column(slice(None), 1.0), *(_multiplier(chunk, j) for j in varying)]
+    columns = _beside(chunk.linear, [*lines, *constants])
+    return weighted_products(columns, chunk.weight, columns)
 
 
 def with_terms(chunk: Chunk, block: LinearBlock) -> Chunk:
@@ -98,7 +143,7 @@ def with_terms(chunk: Chunk, block: LinearBlock) -> Chunk:
     constants = [_multiplier(chunk, j) for j in block.uncentred]
     lined = [j for j, count in enumerate(block.line_counts) if count]
     lines = [line for j in lined for line in _lines(chunk, j)]
-    return replace(chunk, linear=np.column_stack([chunk.linear, *constants, *lines]))
+    return replace(chunk, linear=_beside(chunk.linear, [*constants, *lines]))
 
 
 def identify(
@@ -128,7 +173,7 @@ def identify(
             left -= np.outer(left[k], left[k] / left[k, k])
 
     basis = [*range(len(names)), *(column[j] for j in uncentred), *lines]
-    solutions = Cholesky(gram[np.ix_(basis, basis)]).solve(gram[np.ix_(basis, wanted)]).T
+    solutions = factorize(gram[np.ix_(basis, basis)]).solve(gram[np.ix_(basis, wanted)]).T
     solutions[np.abs(solutions) < 1e-11] = 0
     constants = np.zeros((len(terms), len(basis)))
     constants[fixed] = solutions[1:] * np.sqrt([terms[j].square for j in fixed])[:, None]
@@ -143,13 +188,15 @@ def identify(
 def _unexplained(gram: np.ndarray, basis: list[int], wanted: list[int]) -> np.ndarray:
     """The cross-products of the columns `wanted`, less their fit by the columns `basis`."""
     cross = gram[np.ix_(basis, wanted)]
-    return gram[np.ix_(wanted, wanted)] - cross.T @ Cholesky(gram[np.ix_(basis, basis)]).solve(
-        cross
-    )
+    fits = factorize(gram[np.ix_(basis, basis)]).solve(cross)
+    return gram[np.ix_(wanted, wanted)] - cross.T @ fits
 
 
 def _refuse_collinear(gram: np.ndarray, names: Sequence[str]) -> None:
     """Raise for the first column that the ones before it determine."""
+    sizes = gram.diagonal()
+    if sizes.all() and (sizes * factorize(gram).inverse_diagonal * _COLLINEAR < 0.01).all():
+        return  # each column is far even from all the others
     factor = np.zeros_like(gram)
     for k, name in enumerate(names):
         column = gram[k:, k] - factor[k:, :k] @ factor[k, :k]

@@ -14,7 +14,7 @@ from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.design import DesignMatrix, Gram
 from sbgam.passes.serial import RowWeights
-from sbgam.solver.arrowhead import Arrowhead, Elimination
+from sbgam.solver.arrowhead import Arrowhead
 from sbgam.solver.glm import pearson_sum
 from sbgam.solver.space import Space
 
@@ -96,7 +96,7 @@ class Linearization:
         space = space or self.space
         base = self.unpenalized(space)
         right = self.score + self.weights.gram @ (self.vector - base)
-        return base + Elimination(self.matrix(space)).solve(right)
+        return base + self.matrix(space).eliminate().solve(right)
 
     def unpenalized(self, space: Space) -> np.ndarray:
         """The part of the vector that no penalty touches. Sums lose fewer digits without it."""

@@ -36,7 +36,9 @@ class Cholesky:
         if not len(self.factor):
             return self.factor
         lower = lapack.dpotri(self.factor, lower=True)[0]
-        return lower + np.tril(lower, -1).T
+        inverse = lower + lower.T
+        np.fill_diagonal(inverse, lower.diagonal())
+        return inverse
 
     @property
     def log_determinant(self) -> float:

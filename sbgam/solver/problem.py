@@ -165,9 +165,7 @@ def _joined(sample: Sample, lags: Lags) -> tuple[int, ...]:
 
 
 def _encode(sample: Sample, slots: Slots, scaling: Standardization, lags: Lags | None) -> Chunk:
-    return Chunk.of(
-        sample, slots, (sample.covariates.linear - scaling.centre) / scaling.spread, lags
-    )
+    return Chunk.of(sample, slots, scaling.apply(sample.covariates.linear), lags)
 
 
 def _fit_constant(
