@@ -122,13 +122,14 @@ class RandomTerms:
         gradients = scale * np.column_stack([slopes, there])
         chosen = np.append((limits.low < limits.high)[which], point.estimates_dispersion)
         used = np.append(which, len(near))[chosen]
-        covariance = _inverse(moved.information()[np.ix_(used, used)])
+        information = moved.information()
+        covariance = _inverse(information[np.ix_(used, used)])
         errors = np.einsum("vi,vi->v", gradients[:, chosen] @ covariance, gradients[:, chosen])
         errors = errors + self._through_rho(scale)
 
         # The share of a level's own mean that is signal, where the data have a say at all.
-        weights = moved.shares[:, None] * np.abs(moved.rates[:, which])
-        signal = np.clip(moved.shares @ weights / np.maximum(weights.sum(axis=0), 1e-300), 1e-12, 1)
+        weights = np.maximum(moved.shares @ moved.rates[:, which] ** 2, 1e-300)
+        signal = np.clip(2 * information.diagonal()[which] / weights, 1e-12, 1)
         noises = scale * np.abs(slopes) / power @ (1 / signal - 1)
         with np.errstate(divide="ignore", invalid="ignore"):
             dfs = np.clip(2 * (scale * there + noises) ** 2 / errors, 0.5, 1e12)
