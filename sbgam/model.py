@@ -3,7 +3,7 @@
 import numbers
 import warnings
 from collections.abc import Collection, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from sbgam.fitting.errors import AR1, column_names, read_lags
 from sbgam.fitting.estimate import Estimate, Settings
 from sbgam.fitting.record import Fit, Record
 from sbgam.fitting.run import run
+from sbgam.fitting.spread import Part, fit_spread
 from sbgam.fitting.troubles import troubles
 from sbgam.formula import Training, capture_environment, read_arrays, read_formula
 from sbgam.inference.analysis import Analysis, Basis
@@ -109,6 +110,7 @@ class SBGAM:
         missing: str = "drop",
         eval_env: Any = None,
         errors: AR1 | None = None,
+        dispersion: str | None = None,
     ) -> "SBGAM":
         """Build a model from a formula such as ``"y ~ s(x) + s(w, bw=0.3) + z + C(g)"``.
 
@@ -135,6 +137,9 @@ class SBGAM:
             Where names that are not columns are looked up. By default, the caller's scope.
         errors
             ``sbgam.AR1(time)``, for errors that are correlated over time.
+        dispersion
+            A formula such as ``"~ s(age) + sex"`` for the log of the dispersion, which is the
+            variance of a Gaussian response. ``results.dispersion`` then holds its fit.
         """
         model = cls.__new__(cls)
         model._configure(family, degree, kernel, exposure)
@@ -150,6 +155,7 @@ class SBGAM:
             subset=subset,
             missing=missing,
             also=column_names(errors),
+            dispersion=dispersion,
         )
         if errors is not None:
             model._lags, model._rho = read_lags(errors, model._training), errors.rho
@@ -235,7 +241,7 @@ class SBGAM:
         select
             Let every smooth shrink to nothing, by the criterion that chooses the smoothing.
         """
-        scale = self._read_scale(scale)
+        asked, scale = scale, self._read_scale(scale)
         covariance = self._read_covariance(cov_type, cov_kwds)
         plugin = _one_of("bandwidth_method", bandwidth_method, ("reml", "plugin")) == "plugin"
         if not isinstance(tol, numbers.Real) or not 0 < tol < 1:
@@ -248,17 +254,25 @@ class SBGAM:
         with _Progress(progress) as report, numerics():
             settings = Settings(self._read_start(start), tol, maxiter, report, covariance, plugin)
             report("reading the rows")
-            fit = run(
-                prepare(self._statement(model, scale, bool(stabilize), bool(select))), settings
-            )
-            analysis = Analysis(layout_of(fit.space), Basis(fit.models, scale, covariance))
-            found = troubles(fit, analysis, settings)
+            statement = self._statement(model, scale, bool(stabilize), bool(select))
+            if self._training.dispersion is None:
+                fit = run(prepare(statement), settings)
+                analysis = Analysis(layout_of(fit.space), Basis(fit.models, scale, covariance))
+                part = Part(fit, analysis, self._training, troubles(fit, analysis, settings))
+            else:
+                part = fit_spread(statement, settings, self._training, asked)
 
-        record = self._record(fit, settings, [trouble.message for trouble in found])
-        for trouble in found:
+        for trouble in part.troubles:
             warnings.warn(trouble.message, trouble.category, stacklevel=2)
-        training = self._training
-        return SBGAMResults(Fit(training.spec, fit.problem.model, record, analysis, training), self)
+        return SBGAMResults(self._outcome(part, settings), self)
+
+    def _outcome(self, part: Part, settings: Settings) -> Fit:
+        record = self._record(part.fit, settings, [trouble.message for trouble in part.troubles])
+        dispersion = part.dispersion and self._outcome(part.dispersion, settings)
+        spec, model = part.training.spec, part.fit.problem.model
+        if dispersion is not None:
+            record = replace(record, signature=part.signature, estimated_scale=False)
+        return Fit(spec, model, record, part.analysis, part.training, dispersion)
 
     def _statement(
         self, model: Quasilikelihood, scale: float | str, stabilize: bool, select: bool
@@ -304,7 +318,7 @@ class SBGAM:
             has_constant=problem.block.has_constant,
             estimated_parameter=problem.model.parameter is not None,
             rho=None if self._lags is None else problem.rho,
-            estimated_rho=self._lags is not None and self._rho is None,
+            estimated_rho=self._lags is not None and problem.statement.rho is None,
             estimated_scale=problem.statement.scale is None,
         )
 

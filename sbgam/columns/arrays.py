@@ -50,6 +50,7 @@ class Sample:
     y: np.ndarray
     var_weights: np.ndarray | None
     freq_weights: np.ndarray | None
+    dispersion: Covariates | None = None  # the right-hand side of its formula, if it has one
 
     def __len__(self) -> int:
         return len(self.y)
@@ -60,4 +61,5 @@ class Sample:
             self.y[rows],
             None if self.var_weights is None else self.var_weights[rows],
             None if self.freq_weights is None else self.freq_weights[rows],
+            None if self.dispersion is None else self.dispersion[rows],
         )

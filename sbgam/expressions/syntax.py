@@ -101,6 +101,11 @@ class Formula:
     smooths: tuple[Smooth, ...]
     notes: tuple[str, ...] = ()
     offsets: tuple[Factor, ...] = ()
+    dispersion: "Formula | None" = None  # which has no response
+
+    @property
+    def parts(self) -> tuple["Formula", ...]:
+        return (self,) if self.dispersion is None else (self, self.dispersion)
 
 
 def parse_formula(text: str, env: EvalEnvironment) -> Formula:

@@ -12,11 +12,12 @@ _FEW_NODES = np.polynomial.hermite_e.hermegauss(5)
 _MANY_NODES = np.linspace(-5, 5, 61), np.exp(-(np.linspace(-5, 5, 61) ** 2) / 2)
 _DEPTH = 100.0  # a positive quantile is sought down to e^−100 times its upper bound,
 _HALVINGS = 32  # and these halvings find it to about eight digits
+_FARTHEST = 1e-14  # a tail probability that can still be told from zero beside one
 _CELLS = 2**18  # rows times nodes at a time
 
 
 def predictive_quantile(
-    law: ResponseDistribution, u: np.ndarray, spreads: np.ndarray, score: float
+    law: ResponseDistribution, u: np.ndarray, spreads: np.ndarray, score: np.ndarray
 ) -> np.ndarray:
     """The quantile Φ(score) of a response whose predictor is normal around `u`.
 
@@ -27,7 +28,7 @@ def predictive_quantile(
         mu = model.mean(u)
         noise = np.sqrt(law.variance(mu))
         if model.quadratic:
-            return u + score * np.hypot(noise, spreads[int(score > 0)])
+            return u + score * np.hypot(noise, np.where(score > 0, spreads[1], spreads[0]))
         narrow = np.abs(model.mean_slope(u)) * spreads.max(axis=0) <= _NARROW * noise
         known = np.isfinite(noise + spreads.sum(axis=0)) & model.in_domain(u)
         quantiles = np.full(len(u), np.nan)
@@ -41,15 +42,18 @@ def predictive_quantile(
                 valid = model.in_domain(draws) & np.isfinite(means)
                 shares = valid * mass / (valid @ mass)[:, None]
                 means = np.where(valid, means, mu[rows, None])
-                quantiles[rows] = _mixture_quantile(law[rows], means, shares, special.ndtr(score))
+                quantiles[rows] = _mixture_quantile(
+                    law[rows], means, shares, special.ndtr(score[rows])
+                )
     return quantiles
 
 
 def _mixture_quantile(
-    law: ResponseDistribution, means: np.ndarray, shares: np.ndarray, level: float
+    law: ResponseDistribution, means: np.ndarray, shares: np.ndarray, level: np.ndarray
 ) -> np.ndarray:
     """By bisection. Each row is a mixture of distributions with these means and shares."""
     count, nodes = means.shape
+    level = np.clip(level, _FARTHEST, 1 - _FARTHEST)
     each, flat = law[np.repeat(np.arange(count), nodes)], means.ravel()
 
     def reaches(y: np.ndarray) -> np.ndarray:
@@ -59,7 +63,7 @@ def _mixture_quantile(
     # Cantelli's inequality bounds a quantile of any distribution by its mean and variance.
     centre = (shares * means).sum(axis=1)
     squares = each.variance(flat).reshape(means.shape) + (means - centre[:, None]) ** 2
-    radius = np.sqrt((shares * squares).sum(axis=1) / min(level, 1 - level))
+    radius = np.sqrt((shares * squares).sum(axis=1) / np.minimum(level, 1 - level))
     low, high = centre - radius, centre + radius
     if law.discrete:
         low, high = np.maximum(np.floor(low * law.weights), 0) - 1, np.ceil(high * law.weights)

@@ -26,7 +26,7 @@ class Record:
     rho: float | None = None  # of AR(1) errors
     estimated_rho: bool = False
     estimated_scale: bool | None = None  # files of format 1 do not say
-    signature: Signature | None = None  # set on loading; otherwise it is computed from the rows
+    signature: Signature | None = None  # if None, it is computed from the rows
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,8 @@ class Fit:
     record: Record
     analysis: Analysis
     training: Training | None = None
+    # With a model of the dispersion, the weights in `training` have been divided by it.
+    dispersion: "Fit | None" = None
 
     @property
     def signature(self) -> Signature:

@@ -27,7 +27,12 @@ def run(problem: Problem, settings: Settings) -> Estimate:
     fit = _choose_and_fit(problem, settings)
     if settings.plugin:
         fit = plug_in(fit, settings)
-    if problem.model.parameter is not None:
+    return settle(fit, settings)
+
+
+def settle(fit: Estimate, settings: Settings) -> Estimate:
+    """What is left to iterate once the smoothing is chosen."""
+    if fit.problem.model.parameter is not None:
         fit = _settle_parameter(fit, settings)
     return _obey_degrees(fit, settings)
 

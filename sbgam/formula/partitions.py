@@ -14,7 +14,6 @@ from sbgam.expressions.syntax import Formula
 from sbgam.formula.reader import Reader
 from sbgam.formula.recipe import Census, Recipe, conclude, prepare, study
 from sbgam.formula.smooths.grouping import crossed
-from sbgam.formula.specification import Specification
 
 
 def is_partitioned(data: Any) -> bool:
@@ -32,8 +31,8 @@ def read_partitions(
     env: EvalEnvironment,
     binomial: bool,
     also: Sequence[str],
-) -> tuple[Specification, list[Any], Any, list[Census]]:
-    """The specification, a delayed Sample per partition, the subsetted frame and the surveys."""
+) -> tuple[Recipe, list[Any], Any, list[Census]]:
+    """The recipe, a delayed Sample per partition, the subsetted frame and the surveys."""
     import dask
     from dask.dataframe.utils import make_meta
 
@@ -63,7 +62,7 @@ def read_partitions(
     formula, reader = study(formula, unlearned, scan)
     surveys = list(dask.compute(*each(_survey, reader, crossed(formula))))
     recipe, reader = conclude(formula, reader, surveys, binomial)
-    return recipe.spec, each(_sample, reader, recipe), frame, surveys
+    return recipe, each(_sample, reader, recipe), frame, surveys
 
 
 def _partitions(frame: Any, labels: list[Any]) -> list[Any]:

@@ -22,6 +22,7 @@ from sbgam.expressions.binding import bind
 from sbgam.expressions.evaluation import Columns
 from sbgam.expressions.learning import Scan, learn
 from sbgam.expressions.syntax import GROUP_MARK, Factor, Formula
+from sbgam.formula.dispersion_formula import RESPONSE
 from sbgam.formula.expansion import check_distinct, expand
 from sbgam.formula.linear import lay_out
 from sbgam.formula.reader import Reader, ReadRows
@@ -70,6 +71,7 @@ class Recipe:
     spec: Specification
     response: Response
     left: dict[str, Variable]
+    dispersion: Specification | None = None
 
     def sample(self, rows: ReadRows) -> Sample:
         arrays = [variable.encode(rows.values[key]) for key, variable in self.left.items()]
@@ -77,7 +79,9 @@ class Recipe:
         weights = rows.extras.get("var_weights")
         if trials is not None:
             weights = trials if weights is None else weights * trials
-        return Sample(self.spec.covariates(rows), y, weights, rows.extras.get("freq_weights"))
+        # The mean's offset and exposure are not the dispersion's.
+        own = self.dispersion.covariates(replace(rows, extras={})) if self.dispersion else None
+        return Sample(self.spec.covariates(rows), y, weights, rows.extras.get("freq_weights"), own)
 
 
 def prepare(
@@ -91,9 +95,11 @@ def prepare(
     """Bind every name in the formula. The table gains the caller's per-row variables."""
     if missing not in ("drop", "raise", "none"):
         raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
-    check_distinct(formula)
-    smoothed = {x.key for smooth in formula.smooths if not smooth.random for x in smooth.axes}
-    smoothed |= {factor.key for factor in formula.offsets}
+    smoothed = set()
+    for part in formula.parts:
+        check_distinct(part)
+        smoothed |= {x.key for smooth in part.smooths if not smooth.random for x in smooth.axes}
+        smoothed |= {factor.key for factor in part.offsets}
     variables = {}
     for key, factor in _factors(formula).items():
         expression, table = bind(factor, table, env)
@@ -115,7 +121,7 @@ def study(formula: Formula, reader: Reader, scan: Scan) -> tuple[Formula, Reader
     undecided = {key: variables[key] for key in grouping.undecided(formula)}
     labelled = set().union(*scan(partial(_labelled, undecided))) if undecided else set()
     formula = grouping.mark_groups(formula, labelled)
-    for factor in (factor for smooth in formula.smooths for factor in smooth.groups):
+    for factor in (factor for factor in _factors(formula).values() if factor.grouping):
         unmarked = variables[replace(factor, grouping=False).key]
         variables[factor.key] = replace(unmarked, kind="labels")
     return formula, replace(reader, variables={key: variables[key] for key in _factors(formula)})
@@ -162,6 +168,33 @@ def conclude(
         causes += [f"the trials in {response.name}"] if response.trials else []
         raise ValueError(f"No row has positive weight. Check {' and '.join(causes)}.")
 
+    offsets = {
+        role: None if column == f"{role}=" else column
+        for role, column in reader.extras.items()
+        if role in ("offset", "exposure")
+    }
+    lost = [
+        f"{name} is undefined in {count:,} of the rows, which were dropped as missing."
+        for name, count in sorted(undefined.items())
+    ]
+    spec, dispersion = _specification(formula, right, response, extents, filled), None
+    spec = replace(spec, notes=(*spec.notes, *lost), offsets=offsets)
+    if formula.dispersion is not None:
+        dispersion = _specification(formula.dispersion, right, Response(RESPONSE), extents, filled)
+    recipe = Recipe(spec, response, left, dispersion)
+    return recipe, replace(reader, variables=settled, training=False)
+
+
+def _specification(
+    formula: Formula,
+    variables: Mapping[str, Variable],
+    response: Response,
+    extents: Mapping[str, Extent],
+    filled: Sequence[Census],
+) -> Specification:
+    """Of one right-hand side."""
+    formula = replace(formula, response=(), dispersion=None)
+    right = {key: variables[key] for key in _factors(formula)}
     for factor in formula.offsets:
         if right[factor.key].width != 1 or right[factor.key].axis != Axis():
             raise ValueError(f"offset({factor.name}) must be one column of numbers. Convert it.")
@@ -173,16 +206,7 @@ def conclude(
     layout = lay_out(formula.linear, right, max(survey.kept for survey in filled))
     linear = {factor.key: right[factor.key] for term in formula.linear for factor in term}
     notes = [*formula.notes, *filter(None, map(_remark, linear.values()))]
-    notes += [
-        f"{name} is undefined in {count:,} of the rows, which were dropped as missing."
-        for name, count in sorted(undefined.items())
-    ]
-    offsets = {
-        role: None if column == f"{role}=" else column
-        for role, column in reader.extras.items()
-        if role in ("offset", "exposure")
-    }
-    spec = Specification(
+    return Specification(
         formula=formula.text,
         response=response.name,
         success=response.success,
@@ -192,10 +216,9 @@ def conclude(
         variables=right,
         layout=layout,
         sources=sources,
-        offsets=offsets,
+        offsets={},
         offset_terms=tuple(factor.key for factor in formula.offsets),
     )
-    return Recipe(spec, response, left), replace(reader, variables=settled, training=False)
 
 
 def _factors(formula: Formula) -> dict[str, Factor]:
@@ -204,6 +227,7 @@ def _factors(formula: Formula) -> dict[str, Factor]:
         factor for smooth in formula.smooths for factor in (*smooth.covariates, smooth.by) if factor
     ]
     right += formula.offsets
+    right += _factors(formula.dispersion).values() if formula.dispersion else []
     return dict(zip(_RESPONSE_KEYS, formula.response, strict=False)) | {f.key: f for f in right}
 
 

@@ -14,6 +14,7 @@ from sbgam.columns.table import Table
 from sbgam.expressions.evaluation import Columns
 from sbgam.expressions.syntax import Formula, parse_formula
 from sbgam.formula.array_interface import describe_arrays
+from sbgam.formula.dispersion_formula import with_dispersion
 from sbgam.formula.partitions import is_partitioned, read_partitions
 from sbgam.formula.recipe import Census, conclude, no_rows, prepare, study
 from sbgam.formula.smooths.grouping import crossed
@@ -33,6 +34,7 @@ class Training:
     frame: Any = None  # the lazy frame after `subset`
     table: Table | None = None  # the kept rows of the user's data, where groups are looked up
     also: tuple[str, ...] = ()  # the columns, outside the formula, that the model will ask for
+    dispersion: Specification | None = None  # of its formula, if it has one
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy leaves behind those of the user's columns that cannot name groups."""
@@ -81,20 +83,31 @@ def read_formula(
     subset: Any = None,
     missing: str = "drop",
     also: Sequence[str] = (),
+    dispersion: str | None = None,
 ) -> Training:
     """Read a formula's variables from a DataFrame, a dict of columns or a Dask frame.
 
-    A row is also incomplete if it has a missing value in one of the columns named in `also`.
+    A row is also incomplete if it has a missing value in one of the columns named in `also`,
+    or in a variable of the formula `dispersion`.
     """
-    parsed = parse_formula(formula, env)
+    parsed = with_dispersion(parse_formula(formula, env), dispersion, env)
     given = _given(offset, exposure, freq_weights, var_weights)
     if not is_partitioned(data):
         return _read(parsed, Table.of(data).select(subset), given, missing, env, binomial, also)
-    spec, partitions, frame, surveys = read_partitions(
+    recipe, partitions, frame, surveys = read_partitions(
         parsed, data, given, subset, missing, env, binomial, also
     )
     kept, dropped = sum(s.kept for s in surveys), sum(s.dropped for s in surveys)
-    return Training(spec, None, pd.RangeIndex(0), kept, dropped, partitions, frame)
+    return Training(
+        recipe.spec,
+        None,
+        pd.RangeIndex(0),
+        kept,
+        dropped,
+        partitions,
+        frame,
+        dispersion=recipe.dispersion,
+    )
 
 
 def read_arrays(
@@ -182,4 +195,5 @@ def _read(
         survey.dropped,
         table=source,
         also=tuple(also),
+        dispersion=recipe.dispersion,
     )

@@ -34,6 +34,7 @@ class Basis:
     models: WorkingModels
     scale: float | str  # a number, "X2" or "dev"
     covariance: Covariance
+    dispersion_edf: float = 0.0  # of a model of the dispersion, which has divided the weights
 
 
 class Analysis:
@@ -110,9 +111,13 @@ class Analysis:
     @lazy
     def llf(self) -> float:
         problem, lags = self.problem, self.problem.statement.lags
+        if self.basis.dispersion_edf and not problem.model.quadratic and problem.model.known_scale:
+            return np.nan  # a quasi-likelihood
         if problem.model.quadratic:
             # As in statsmodels, least squares uses the maximum likelihood estimate of the variance.
-            value = log_likelihood(problem, None, self._squares / self.nobs) - self.nobs / 2
+            scale = 1.0 if self.basis.dispersion_edf else self._squares / self.nobs
+            squares = self._squares if self.basis.dispersion_edf else self.nobs
+            value = log_likelihood(problem, None, scale) - squares / 2
             return value if lags is None else value - lags.log_determinant(problem.rho) / 2
         if problem.model.known_scale and not problem.model.beta:
             saturated = 0.0 if problem.binary else log_likelihood(problem, None, 1.0)
@@ -125,6 +130,8 @@ class Analysis:
         options = self.basis.covariance
         if options.group_count is not None:
             return options.group_count - 1.0
+        if self.basis.dispersion_edf:  # each variance rests on that share of the rows
+            return max(self.df_resid / max(self.basis.dispersion_edf, 1.0), 1.0)
         known = options.kind == "nonrobust" and not isinstance(self.basis.scale, str)
         return np.inf if known else max(self.df_resid, 1.0)
 

@@ -1,7 +1,7 @@
 """The first passes over the rows: ranges, totals, and the bins of each covariate."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from sbgam.passes.rows import Rows
 from sbgam.smoothing.bins import Bins, Distinct, Tally, further_cuts, split, tally
 from sbgam.smoothing.kernels import Kernel
 from sbgam.smoothing.lookup import Lookup
+from sbgam.smoothing.warp import Warp
 from sbgam.terms.kinds import margin_options, multiplier, term_class
 from sbgam.terms.margin import Margin, within_period
 from sbgam.terms.protocol import Term
@@ -159,6 +160,7 @@ def describe_terms(
     totals: Survey,
     kernel: Kernel,
     degree: int,
+    warps: Mapping[tuple[str, int], Warp],
 ) -> tuple[Term, ...]:
     for each, found in zip(wanted, totals.distinct, strict=True):
         if found.complete and len(found.values) < 3:
@@ -168,7 +170,9 @@ def describe_terms(
         if each.pooled:
             pooled[_pool(each.options)] = Margin.of(each.options, bins)
         else:
-            margins[each.term].append(Margin.of(each.options, bins))
+            margin = Margin.of(each.options, bins)
+            warp = warps.get((smooths[each.term].label, each.margin), margin.warp)
+            margins[each.term].append(replace(margin, warp=warp))
     everywhere = [
         () if options.level is None else tuple(pooled[_pool(m.options)] for m in own)
         for options, own in zip(smooths, margins, strict=True)

@@ -58,8 +58,8 @@ def compare(*fits: Any, names: Sequence[str] | None = None, test: bool = False) 
     test
         Add `statistic`, `df` and `pvalue`, which test each fit against the one before it. One of
         the two must be a special case of the other. The statistic is the fall in deviance over
-        the larger fit's scale, or twice the rise in `llf` if both estimate the family's parameter.
-        With smooth terms the test is approximate.
+        the larger fit's scale, or twice the rise in `llf` if the family's parameter is estimated
+        or the dispersion has a model. With smooth terms the test is approximate.
     """
     if not fits:
         raise ValueError("compare needs fitted models, as in compare(first, second).")
@@ -129,7 +129,7 @@ def _nested_test(one: _Entry, other: _Entry) -> tuple[float, float, float]:
             small, large = large, small
     statistic, df = (small.deviance - large.deviance) / large.scale, large.test_df - small.test_df
     if one.by_llf or other.by_llf:
-        statistic = 2 * (large.llf - small.llf)
+        statistic, large = 2 * (large.llf - small.llf), large._replace(scale_df=np.inf)
     if abs(df) < 1e-9:
         return statistic, 0.0, np.nan
     # Less than one degree of freedom would make any small change of smoothing look significant.
@@ -166,8 +166,9 @@ def _read_own(fit: SBGAMResults) -> _Entry:
             f"{fit._spec.formula!r} has AR(1) errors, which give a likelihood only for the "
             "Gaussian family with its identity link, so AIC would ignore them. Use wald_test_terms."
         )
+    parts = [fit] if fit.dispersion is None else [fit, fit.dispersion]
     return _Entry(
-        fit._spec.formula,
+        ", ".join(part._spec.formula for part in parts),
         fit.nobs,
         [fit._fit.signature],
         fit._analysis.nobs,
@@ -176,12 +177,14 @@ def _read_own(fit: SBGAMResults) -> _Entry:
         fit.llf,
         fit.scale,
         fit.df_resid if fit._estimates_scale else np.inf,
-        len(fit.params) + float((_DF_SLOPE * fit.edf + _DF_SHIFT).sum()),
-        frozenset(columns_read(fit._spec)),
+        sum(len(p.params) + float((_DF_SLOPE * p.edf + _DF_SHIFT).sum()) for p in parts)
+        + 1
+        - len(parts),
+        frozenset(column for part in parts for column in columns_read(part._spec)),
         _likelihood(fit.family, fit._record.estimated_parameter),
         fit.cov_type,
         fit._quasilikelihood.own_variance,
-        fit._record.estimated_parameter,
+        fit._record.estimated_parameter or fit.dispersion is not None,
         fit.rho is not None or any(fit._analysis.layout.levels),
     )
 

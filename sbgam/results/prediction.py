@@ -17,6 +17,7 @@ from sbgam.families.predictive import predictive_quantile
 from sbgam.formula import NewData, is_partitioned
 from sbgam.inference.bands import Band, BandOptions, band
 from sbgam.results.curves import callers_level
+from sbgam.results.new_spread import new_dispersions
 from sbgam.results.predictor import (
     KINDS,
     PointPredictor,
@@ -37,12 +38,14 @@ class Prediction:
         new: NewData,
         options: BandOptions,
         var_weights: np.ndarray | None,
+        exog: Any,
     ) -> None:
         self._results = results
         self._predictor = predictor
         self._new = new
         self._options = options
         self._var_weights = var_weights  # of the complete rows
+        self._exog = None if results.dispersion is None else exog
 
     def _band(self, options: BandOptions) -> Band:
         """For the predictor, with its offset."""
@@ -79,9 +82,9 @@ class Prediction:
 
     def _new_response(self, around: Band, alpha: float) -> list[np.ndarray]:
         results, (u, _, lower, upper) = self._results, around
-        sample = results._sample
+        sample = results._given_sample
         weights = np.ones(len(u)) if self._var_weights is None else self._var_weights
-        dispersion = results._dispersion(self._new)
+        dispersion, df = new_dispersions(results, self._predictor, self._exog, self._new)
         law = response_distribution(results._quasilikelihood, dispersion, weights)
         if law is None or (sample is not None and not law.allows(sample.y, sample.var_weights)):
             raise ValueError(
@@ -102,8 +105,8 @@ class Prediction:
         # Each side of the band gives a spread of its own, which keeps its allowance for bias.
         spreads = np.array([u - lower, upper - u]) / -special.ndtri(alpha / 2)
         # An estimated scale moves the quantiles out as Student's t does the normal's.
-        df = results.df_resid if results._estimates_scale and not law.discrete else np.inf
-        score = -float(special.stdtrit(df, alpha / 2) if df < np.inf else special.ndtri(alpha / 2))
+        exact = law.discrete | ~(df < np.inf)
+        score = -np.where(exact, special.ndtri(alpha / 2), special.stdtrit(df, alpha / 2))
         return [predictive_quantile(law, u, spreads, side * score) for side in (-1, 1)]
 
     @property
@@ -203,13 +206,13 @@ class PredictionMethods(GLMStatistics):
         predictor = self._predictor_with(extrapolate, exclude, unseen)
         new = self._new_rows(predictor, exog, offset, exposure)
         weights = self._new_weights(exog, var_weights, new)
-        return Prediction(self, predictor, new, options, weights)
+        return Prediction(self, predictor, new, options, weights, exog)
 
     def _new_weights(self, exog: Any, var_weights: Any, new: NewData) -> np.ndarray | None:
         """The variance weight of each complete row, if it is known."""
         training = self._training
         if exog is None and var_weights is None:
-            own = self._training_rows()[0].var_weights
+            own = (self._given_sample or self._training_rows()[0]).var_weights
             return None if own is None else own[new.complete]
         if var_weights is None:
             return None

@@ -1,6 +1,7 @@
 """The numbers that a fit shares with statsmodels' `GLMResults`, under the same names."""
 
 from copy import deepcopy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,11 @@ class GLMStatistics:
     def family(self) -> Any:
         """The fitted family, with any estimate of its alpha, precision or power."""
         return self._quasilikelihood.family
+
+    @cached_property
+    def dispersion(self) -> Any:
+        """The results of the model of the dispersion, which have the log link; or None."""
+        return self._fit.dispersion and type(self)(self._fit.dispersion)
 
     @property
     def cov_type(self) -> str:
@@ -128,7 +134,7 @@ class GLMStatistics:
         return bool(np.isclose(self.scale * self.df_resid, totals, rtol=1e-9, atol=0).any())
 
     def _dispersion(self, rows: NewData) -> np.ndarray:
-        """The dispersion in each complete row, before its variance weight divides it."""
+        """The dispersion in each fitted row, before the weight in `_sample` divides it."""
         return np.full(len(rows.covariates), self.scale)
 
     @property
@@ -162,7 +168,7 @@ class GLMStatistics:
             )
         scale = np.float64(1.0 if model.known_scale else self.scale)
         with np.errstate(all="ignore"):
-            if model.quadratic:  # `llf` is at the maximum likelihood scale instead
+            if model.quadratic and not self.dispersion:  # `llf` is at the ML scale instead
                 nobs = self._analysis.nobs
                 ratio = self.deviance / nobs / scale
                 llf += nobs / 2 * (1 - ratio + np.log(ratio))
@@ -181,7 +187,9 @@ class GLMStatistics:
     def _parameter_count(self) -> float:
         record = self._record
         in_likelihood = record.estimated_rho and self._quasilikelihood.quadratic
-        return self._analysis.nobs - self.df_resid + record.estimated_parameter + in_likelihood
+        count = self._analysis.nobs - self.df_resid + record.estimated_parameter + in_likelihood
+        # A scale is never counted, and so neither is the constant of a dispersion's model.
+        return count if self.dispersion is None else count + self.dispersion.df_model
 
     @property
     def aic(self) -> float:
@@ -203,6 +211,11 @@ class GLMStatistics:
     def _sample(self) -> Sample | None:
         """The fitted rows, if they are in memory."""
         return None if self._training is None else self._training.sample
+
+    @property
+    def _given_sample(self) -> Sample | None:
+        """The same with the user's weights, which a model of the dispersion has not divided."""
+        return self._sample if self._model is None else self._model._training.sample
 
     def _predictor(self, extrapolate: str = "constant") -> PointPredictor:
         analysis = self._analysis

@@ -1,6 +1,6 @@
 """Everything about a fit that does not depend on the smoothing."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -14,6 +14,7 @@ from sbgam.passes.rows import Rows
 from sbgam.passes.serial import Lags
 from sbgam.passes.survey import Survey, covariates_of, describe_terms, survey
 from sbgam.smoothing.kernels import Kernel
+from sbgam.smoothing.warp import Warp
 from sbgam.solver.glm import GLMFit, constant_column, fit_glm, linear_columns
 from sbgam.solver.linear_block import LinearBlock, Standardization, identify, with_terms
 from sbgam.terms.local_curve import MAX_GRID_POINTS
@@ -44,6 +45,8 @@ class Statement:
     select: bool = False
     lags: Lags | None = None  # of AR(1) errors; `samples` is then one chunk
     rho: float | None = None  # their correlation, unless it is to be estimated
+    # By label and margin, scales t to keep, whatever the weights would make them.
+    warps: Mapping[tuple[str, int], Warp] = field(default_factory=dict, repr=False)
 
 
 @dataclass(frozen=True)
@@ -132,7 +135,14 @@ def prepare(statement: Statement, fine: Collection[int] = ()) -> Problem:
             f"The response {statement.response} has values of size {size:g}. Rescale it."
         )
     terms = describe_terms(
-        samples, smooths, statement.levels, wanted, totals, statement.kernel, statement.degree
+        samples,
+        smooths,
+        statement.levels,
+        wanted,
+        totals,
+        statement.kernel,
+        statement.degree,
+        statement.warps,
     )
     joined = () if statement.lags is None else samples.total(_joined, statement.lags)
     slots, scaling = Slots(terms, joined), Standardization.of(totals)

@@ -12,6 +12,7 @@ import uuid
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args
 
@@ -19,7 +20,7 @@ import numpy as np
 from patsy import EvalEnvironment
 
 from sbgam._version import __version__
-from sbgam.families.quasilikelihood import quasilikelihood
+from sbgam.families.quasilikelihood import link_name, quasilikelihood
 from sbgam.fitting.record import Fit, Record
 from sbgam.fitting.signature import Signature
 from sbgam.formula import Specification
@@ -39,6 +40,7 @@ from sbgam.terms.kinds import margin_options
 FORMAT = "sbgam"
 VERSION = 2
 _HEADER = "model.json"
+_DISPERSION = "dispersion"  # the key, and the folder, of a model of the dispersion
 # The members of "fit", which are fields of Record, and their types. `migration` has
 # the values of those that older files lack.
 _FIT: dict[str, Any] = {
@@ -63,9 +65,12 @@ _HISTORY = ("objective", "change", "step_size", "inner_sweeps", "inner_residuals
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write beside `path` and then rename, so that a failure leaves any older file as it was."""
-    header = _header(fit)
-    numbers, arrays = analysis_state.dump(fit.analysis)
-    members = {_HEADER: json.dumps(header | numbers, allow_nan=False, indent=1).encode()}
+    header, arrays = _dump(fit)
+    header = {"format": FORMAT, "version": VERSION, "written_by": __version__} | header
+    if fit.dispersion is not None:
+        header[_DISPERSION], more = _dump(fit.dispersion)
+        arrays |= {f"{_DISPERSION}/{name}": array for name, array in more.items()}
+    members = {_HEADER: json.dumps(header, allow_nan=False, indent=1).encode()}
     for name, array in arrays.items():
         buffer = io.BytesIO()
         np.lib.format.write_array(buffer, np.ascontiguousarray(array, FLOAT), version=(1, 0))
@@ -89,6 +94,12 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
 
 
+def _dump(fit: Fit) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    header = _header(fit)
+    numbers, arrays = analysis_state.dump(fit.analysis)
+    return header | numbers, arrays
+
+
 def _header(fitted: Fit) -> dict[str, Any]:
     record = fitted.record
     try:
@@ -100,9 +111,6 @@ def _header(fitted: Fit) -> dict[str, Any]:
     fit["history"] = {name: _json(record.history[name]) for name in _HISTORY}
     sums = fitted.signature
     return {
-        "format": FORMAT,
-        "version": VERSION,
-        "written_by": __version__,
         "formula": formula,
         "family": family,
         "fit": fit,
@@ -126,15 +134,38 @@ def load(path: str | os.PathLike[str], env: EvalEnvironment | None) -> Fit:
             members = Members(file)
             header = members.json(_HEADER, bounded=env is None) if _HEADER in members else {}
         _check_version(path, header)
-        spec = formula_state.from_state(header.get("formula"), trusted=env is not None, env=env)
+        fit = _load_fit(path, header, members.array, env, header["version"])
+        if _DISPERSION not in header:
+            return fit
+
+        def array(name: str, *shape: int) -> np.ndarray:
+            return members.array(f"{_DISPERSION}/{name}", *shape)
+
         with _reading(path):
-            limits.check_terms(spec)
-            model = quasilikelihood(family_state.load(header["family"], env))
-            array: analysis_state.Arrays = members.array
-            if header["version"] == 1:
-                header, array = migration.from_version_1(header, array, len(spec.linear_names))
-            record = _read_record(header, spec)
-            analysis = analysis_state.load(header, array, spec)
+            require(type(header[_DISPERSION]) is dict, "the dispersion is not a model")
+        own = _load_fit(path, header[_DISPERSION], array, env, VERSION)
+        with _reading(path):
+            gamma = own.model.power == 2 and link_name(own.model.link) == "Log"
+            require(gamma and not own.spec.offsets, "the dispersion is not a log-linear model")
+            require(own.record.rows == fit.record.rows, "the dispersion is of other rows")
+    return replace(fit, dispersion=own)
+
+
+def _load_fit(
+    path: Any,
+    header: dict[str, Any],
+    array: analysis_state.Arrays,
+    env: EvalEnvironment | None,
+    version: int,
+) -> Fit:
+    spec = formula_state.from_state(header.get("formula"), trusted=env is not None, env=env)
+    with _reading(path):
+        limits.check_terms(spec)
+        model = quasilikelihood(family_state.load(header["family"], env))
+        if version == 1:
+            header, array = migration.from_version_1(header, array, len(spec.linear_names))
+        record = _read_record(header, spec)
+        analysis = analysis_state.load(header, array, spec)
     return Fit(trust.guarded(spec) if env is None else spec, model, record, analysis)
 
 

@@ -14,7 +14,8 @@ def undecided(formula: Formula) -> list[str]:
     """The keys of the covariates whose part in a random term depends on what they hold."""
     return [
         factor.key
-        for smooth in formula.smooths
+        for part in formula.parts
+        for smooth in part.smooths
         if smooth.random and len(smooth.covariates) == 2
         for factor in smooth.covariates
     ]
@@ -39,7 +40,8 @@ def mark_groups(formula: Formula, labelled: Collection[str]) -> Formula:
             smooth = replace(smooth, covariates=covariates)
             _check_roles(smooth)
         smooths.append(smooth)
-    return replace(formula, smooths=tuple(smooths), notes=tuple(notes))
+    dispersion = formula.dispersion and mark_groups(formula.dispersion, labelled)
+    return replace(formula, smooths=tuple(smooths), notes=tuple(notes), dispersion=dispersion)
 
 
 def _check_roles(smooth: Smooth) -> None:
@@ -57,7 +59,7 @@ def _check_roles(smooth: Smooth) -> None:
 
 def crossed(formula: Formula) -> list[tuple[str, str]]:
     """The keys of the two factors of each term that has an intercept per pair of levels."""
-    groups = [smooth.groups for smooth in formula.smooths]
+    groups = [smooth.groups for part in formula.parts for smooth in part.smooths]
     return [(pair[0].key, pair[1].key) for pair in groups if len(pair) == 2]
 
 

@@ -1,7 +1,7 @@
 """Drawing curves with their bands, rugs and partial residuals."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,7 +19,52 @@ _TOGETHER = 4  # the most levels whose bands can be told apart in one panel
 _DASHES = ("-", "--", "-.", ":")  # so that levels differ in black and white too
 
 
+class _Plan(NamedTuple):
+    """The panels of one fit."""
+
+    results: ComponentMethods
+    view: View
+    families: list[list[Panel]]
+    random: list[int]
+    linear: list[Panel | Dots]
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.families)) + len(self.random) + len(self.linear)
+
+
 def plot_terms(results: ComponentMethods, terms: Any, view: View) -> Figure:
+    """Unless terms are named, those of a model of the dispersion follow the mean's."""
+    spread, everything = results.dispersion, isinstance(terms, str) and terms == "all"
+    both = spread is not None and (terms is None or everything) and _has_panels(spread, everything)
+    plans = [] if both and not _has_panels(results, everything) else [_plan(results, terms, view)]
+    if both:
+        plans.append(_plan(spread, terms, view))
+    figure, axes = new_figure(sum(plan.size for plan in plans))
+    for plan in plans:
+        own, axes = axes[: plan.size], axes[plan.size :]
+        _draw_plan(plan, own.copy())
+        for ax in own if both else ():
+            log = "Log dispersion" if view.which == "linear" else "Dispersion"
+            _name_part(ax, log if plan.results is spread else "Mean")
+    if view.caption:
+        wald = any(plan.linear for plan in plans)
+        caption = view.caption + ("; Wald for linear terms" if wald else "")
+        figure.supxlabel(caption, x=0.99, ha="right", fontsize="x-small")
+    return figure
+
+
+def _has_panels(results: ComponentMethods, everything: bool) -> bool:
+    linear = set(results._spec.linear_terms) - {"Intercept"}
+    return bool(results._spec.smooths or (everything and linear))
+
+
+def _name_part(ax: Axes, name: str) -> None:
+    title = ax.title.get_text()
+    ax.title.set(text=f"{name}\n{title}" if title else name, fontsize="medium")
+
+
+def _plan(results: ComponentMethods, terms: Any, view: View) -> _Plan:
     spec, builder = results._spec, Panels(results, view)
     everything = isinstance(terms, str) and terms == "all"
     linear = linear_panels(results, view) if everything else []
@@ -32,7 +77,11 @@ def plot_terms(results: ComponentMethods, terms: Any, view: View) -> Figure:
         else [builder.panel([j], group) for j in group]
         for group in builder.by_term(chosen)
     ]
-    figure, axes = new_figure(sum(map(len, families)) + len(random) + len(linear))
+    return _Plan(results, view, families, random, linear)
+
+
+def _draw_plan(plan: _Plan, axes: list[Axes]) -> None:
+    results, view, families, random, linear = plan
     for family in families:
         own, axes = axes[: len(family)], axes[len(family) :]
         limits = _limits([curve for panel in family for curve in panel.curves])
@@ -47,10 +96,6 @@ def plot_terms(results: ComponentMethods, terms: Any, view: View) -> Figure:
             _draw_dots(ax, part)
         else:
             _draw(ax, part, _limits(part.curves))
-    if view.caption:
-        caption = view.caption + ("; Wald for linear terms" if linear else "")
-        figure.supxlabel(caption, x=0.99, ha="right", fontsize="x-small")
-    return figure
 
 
 def plot_term(results: ComponentMethods, term: str | int, ax: Axes | None, view: View) -> Figure:

@@ -113,7 +113,7 @@ class Panels:
     def __init__(self, results: ComponentMethods, view: View) -> None:
         self._results, self._view = results, view
         self._terms, self._sources = results._spec.smooths, results._spec.sources
-        self._sample = None if results._training is None else results._training.sample
+        self._sample = results._given_sample
         if view.residuals:
             rows_for(results, "residuals=True", "Leave it out.")
         if view.which == "mean":

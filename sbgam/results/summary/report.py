@@ -4,7 +4,7 @@ Only what a saved model keeps is used, so a reloaded model has the same report.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,7 +59,7 @@ def report(results: WaldMethods, alpha: float, title: str | None, yname: str | N
     spec = results._spec
     formula = " ".join(line.strip() for line in spec.formula.strip().splitlines())
     model = _model_facts(results, spec.response if yname is None else str(yname))
-    return Report(
+    own = Report(
         title="Smooth Backfitting GAM Results" if title is None else str(title),
         facts=[stated("Formula", formula), *model, *_fit_facts(results)],
         tables=[
@@ -70,6 +70,33 @@ def report(results: WaldMethods, alpha: float, title: str | None, yname: str | N
         ],
         notes=_notes(results),
     )
+    if results.dispersion is None:
+        return own
+    return _with_dispersion(own, report(results.dispersion, alpha, None, None))
+
+
+def _with_dispersion(mean: Report, dispersion: Report) -> Report:
+    """Both parts in one report. The mean's tables keep their places."""
+    formula = dispersion.facts[0].value.partition("~")[2]
+    facts = [
+        stated("Scale", "modelled")._replace(value=fact.value) if fact.label == "Scale" else fact
+        for fact in mean.facts
+    ]
+    facts.insert(1, stated("Dispersion", f"~{formula}"))
+    tables = [
+        replace(table, heading=f"Dispersion: {table.heading.lower().removesuffix(' terms')}")
+        for table in dispersion.tables
+    ]
+    notes = [
+        f"In the model of the dispersion: {note}"
+        for note in dispersion.notes
+        if not any(each.endswith(note) for each in mean.notes)
+    ]
+    scaled = (
+        "The dispersion's terms add up to its logarithm. In the deviance and Pearson chi2, each "
+        "row is divided by its dispersion."
+    )
+    return Report(mean.title, facts, mean.tables + tables, [*mean.notes, *notes, scaled])
 
 
 def _number(value: float, decimals: int, digits: int = 9) -> str:
@@ -296,7 +323,7 @@ def _overdispersion(results: WaldMethods) -> list[str]:
     if not model.known_scale or results.scale != 1 or results.cov_type != "nonrobust" or df < 1:
         return []
     ratio = results.pearson_chi2 / df
-    if model.beta:
+    if model.beta or results.dispersion is not None:
         return []
     if ratio < _OVERDISPERSED or special.chdtrc(df, results.pearson_chi2) > _CLEARLY:
         return []

@@ -42,9 +42,9 @@ def wrap(text: str, limit: int) -> list[str]:
 
 def arrange(report: Report) -> tuple[list[Fact], list[tuple[Fact, Fact | None]]]:
     """The facts that need a whole line, and the rest in two columns of equal length."""
-    whole = report.facts[:1]
-    short: list[Fact] = []
-    for fact in report.facts[1:]:
+    count = 1 + any(fact.label == "Dispersion" for fact in report.facts)  # of formulas
+    whole, short = report.facts[:count], list[Fact]()
+    for fact in report.facts[count:]:
         (short if len(fact.label) + 2 + width(visible(fact.text)) <= _HALF else whole).append(fact)
     middle = (len(short) + 1) // 2
     return whole, list(zip_longest(short[:middle], short[middle:]))
