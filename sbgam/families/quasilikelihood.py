@@ -113,6 +113,10 @@ class Quasilikelihood:
         """−Q, up to a function of y alone."""
         return self.unit_deviance(self._parts(u)[0], y) / 2
 
+    def working(self, u: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`loss`, `score` and `information`, which may share their work."""
+        return self.loss(u, y), self.score(u, y), self.information(u)
+
     def unit_deviance(self, mu: np.ndarray, y: np.ndarray) -> np.ndarray:
         if self.binomial:
             mu = np.clip(mu, 1e-300, 1 - _EPS / 2)
@@ -173,6 +177,12 @@ class _Logistic(Quasilikelihood):
 
     def loss(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.maximum(u, 0) - y * u + np.log1p(np.exp(-np.abs(u)))
+
+    def working(self, u: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        tail = np.exp(-np.abs(u))
+        larger = 1 / (1 + tail)
+        loss = np.maximum(u, 0) - y * u + np.log1p(tail)
+        return loss, y - np.maximum(tail, u > 0) * larger, tail * larger * larger
 
 
 class _LogProbabilities(Quasilikelihood):
@@ -251,6 +261,10 @@ class _LogPoisson(_LogPower):
 
     def loss(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.exp(u) - y * u
+
+    def working(self, u: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        mu = np.exp(u)
+        return mu - y * u, y - mu, mu
 
 
 def _times(y: np.ndarray, factor: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from sbgam.inference.working import WorkingModels
 from sbgam.selection.correlation import Correlation
 from sbgam.selection.search import Selection
 from sbgam.solver import starts
+from sbgam.solver.linearize import inherit_sums
 from sbgam.solver.problem import Problem
 from sbgam.solver.scoring import solve
 from sbgam.solver.space import Space
@@ -71,6 +72,8 @@ def estimate(
     ]
     same = earlier is not None and earlier.problem is problem
     space = earlier.at(components) if earlier and same else Space(problem, tuple(components))
+    if earlier and same:
+        inherit_sums(space, earlier)
     if isinstance(settings.start, starts.EarlierFit):
         start = starts.earlier(space, settings.start)
     elif near is None or settings.start != "constant":

@@ -134,6 +134,8 @@ class Layout:
 
     def evaluate(self, vector: np.ndarray, piece: Piece, extend: bool = False) -> np.ndarray:
         readout, own = self.readouts[piece.term], vector[self.part(piece.term)]
+        if piece.levels is None and np.ndim(piece.factor) == 0 and piece.factor == 1:
+            return readout.evaluate(own, piece.x, piece.deriv, extend)
         factor = np.broadcast_to(piece.factor, len(piece.x))
         rows = slice(None) if np.all(piece.factor) else np.flatnonzero(factor)
         x, values = piece.x[rows], np.zeros(len(piece.x))
@@ -155,7 +157,7 @@ class Layout:
     def predictor(
         self, vector: np.ndarray, covariates: Covariates, extend: bool = False
     ) -> np.ndarray:
-        total = np.dot(covariates.linear, vector[self.linear])
+        total = covariates.linear @ vector[self.linear]
         for values in self.curves(vector, covariates, extend):
             total += values
         return total if covariates.offset is None else total + covariates.offset

@@ -171,9 +171,8 @@ def _drift(
     slope = np.nan_to_num(chunk.weight * slope)
     for j, values in curves.items():
         located = chunk.within(j)
-        curve = np.append(values, 0).take(located.codes)
-        sums.append(design.project(chunk, located.times(located.times(curve * slope))))
-    return np.column_stack(sums)
+        sums.append(located.times(located.times(np.append(values, 0).take(located.codes) * slope)))
+    return design.project(chunk, np.ascontiguousarray(np.array(sums).T))
 
 
 def _cross(

@@ -17,7 +17,10 @@ from sbgam.columns.arrays import Sample
 
 T = TypeVar("T")
 
-CHUNK_ROWS = 2**16  # small enough for the cache, large enough that threads seldom wait
+CHUNK_ROWS = 2**16  # more rows than this are shared between threads
+# Long chunks keep threads from waiting for each other, and fill the histograms of pairs of bins. The
+# limit on rows times columns bounds the memory that a thread works in.
+_MOST_ROWS, _MOST_CELLS = 2**18, 2**22
 _MAX_THREADS = 8  # past this, threads mostly wait for the interpreter lock
 
 
@@ -54,9 +57,12 @@ def weighted_rows(sample: Sample) -> Sample:
     return sample
 
 
-def _cut(sample: Sample) -> list[Sample]:
+def _cut(sample: Sample, threads: bool = True) -> list[Sample]:
     sample = weighted_rows(sample)
-    count = -(-len(sample) // CHUNK_ROWS)
+    width = sample.covariates.linear.size // max(len(sample), 1) + len(sample.covariates.x)
+    longest = np.clip(_MOST_CELLS // max(width, 1), CHUNK_ROWS, _MOST_ROWS)
+    count = -(-len(sample) // longest)
+    count += threads and count == 1 and len(sample) > CHUNK_ROWS
     count += count > 1 and count % 2  # so that two threads finish together
     bounds = np.linspace(0, len(sample), count + 1).astype(int)
     return [sample[bounds[k] : bounds[k + 1]] for k in range(count)]
@@ -132,7 +138,7 @@ class _Steps:
 
 
 def _partition_total(sample: Sample, steps: _Steps) -> Any:
-    return reduce(add, map(steps.apply, _cut(sample)), None)
+    return reduce(add, map(steps.apply, _cut(sample, False)), None)
 
 
 def _add_all(*results: Any) -> Any:

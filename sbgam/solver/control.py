@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sbgam.families.quasilikelihood import Quasilikelihood
+from sbgam.solver.arrowhead import Arrowhead
 from sbgam.solver.backfit import Solution
 from sbgam.solver.integrals import Integrals
+from sbgam.solver.linearize import nearby_weights
 from sbgam.solver.space import Space
 
 MAX_HALVINGS = 24
@@ -80,6 +82,15 @@ class Control:
             self.history.record(state.objective / self.problem.nobs, self.change, size, inner)
         sizes = self.history.step_size
         return not size or (len(sizes) > 5 and max(sizes[-4:]) < _CRAWL)
+
+
+def known_gram(space: Space, start: np.ndarray) -> Arrowhead | None:
+    """Cross-products that selection has left, if they will do for the first matrix."""
+    problem = space.problem
+    if problem.totals.rows <= _FEW_ROWS or space.smoothers or not problem.model.canonical:
+        return None
+    weights = nearby_weights(space, start, _SETTLED * problem.unit)
+    return None if weights is None else weights.gram
 
 
 def runaway(

@@ -42,9 +42,9 @@ def pearson_sum(weight: np.ndarray, score: np.ndarray, information: np.ndarray) 
 def _sums(chunk: Chunk, model: Quasilikelihood, columns: Columns, beta: np.ndarray) -> GLMSums:
     design, offset = columns(chunk), chunk.sample.covariates.offset
     u = design @ beta if offset is None else design @ beta + offset
-    score, information = model.score(u, chunk.y), model.information(u)
+    loss, score, information = model.working(u, chunk.y)
     return GLMSums(
-        chunk.weight @ model.loss(u, chunk.y),
+        chunk.weight @ loss,
         pearson_sum(chunk.weight, score, information),
         (chunk.weight * score) @ design,
         weighted_products(design, chunk.weight * information, design),
@@ -87,7 +87,13 @@ def fit_glm(
         gradient = sums.score - ridge * beta
         step = factorize(sums.information, ridge).solve(gradient)
         if model.quadratic and np.abs(step).max(initial=0) > tolerance:
-            return GLMFit(beta + step, rows.total(_sums, model, columns, beta + step), None)
+            # A pass is needed only if most of the sum of squares would cancel.
+            fall = step @ (2 * sums.score - sums.information @ step)
+            if not fall < 0.99 * sums.pearson:
+                return GLMFit(beta + step, rows.total(_sums, model, columns, beta + step), None)
+            score = sums.score - sums.information @ step
+            moved = GLMSums(sums.loss - fall / 2, sums.pearson - fall, score, sums.information)
+            return GLMFit(beta + step, moved, None)
         if np.abs(step).max(initial=0) <= tolerance:
             break
         # Steps towards a finite maximum shrink fast; those of a runaway keep their length.

@@ -16,7 +16,7 @@ from sbgam.passes.design import DesignMatrix, Gram
 from sbgam.passes.quadrature import HOEFFDING, ORDERS, ByBin, Integrator, Points, Rule, Spread
 from sbgam.passes.serial import RowWeights
 from sbgam.solver.arrowhead import Arrowhead
-from sbgam.solver.linearize import linearize
+from sbgam.solver.linearize import constant_weights, linearize
 from sbgam.solver.space import Space
 
 
@@ -46,8 +46,9 @@ def _sums(
         return np.bincount(located[k].codes, located[k].times(values), count + 1)[:count]
 
     if rule is None:
-        loss, score = chunk.weight * model.loss(u, chunk.y), chunk.weight * model.score(u, chunk.y)
-        weights = None if pairs is None else chunk.weight * model.curvature(u, chunk.y)
+        loss, score, weights = (chunk.weight * each for each in model.working(u, chunk.y))
+        if pairs is not None and not model.canonical:
+            weights = chunk.weight * model.curvature(u, chunk.y)
         bins = [ByBin({1: by_bin(k, score)[None]}) for k in range(len(windowed))]
     else:
         integrator = Integrator(rule)
@@ -63,7 +64,7 @@ def _sums(
         design.project(chunk, score),
         bins,
         [None if r is None else by_bin(k, score * r) for k, (_, _, r) in enumerate(located)],
-        None if pairs is None or weights is None else pairs.gram(chunk, RowWeights(weights)),
+        None if pairs is None else pairs.gram(chunk, RowWeights(weights)),
     )
 
 
@@ -109,11 +110,15 @@ def integrate(
     spreads = {j: Spread(s, space.theta(j, vector), unit) for j, s in space.smoothers.items()}
     fixed = rule = None
     if problem.model.quadratic:
-        fixed = space.memory.get("weights") or linearize(space, vector).weights
+        fixed = constant_weights(space, vector)
     elif spreads:
         rule = _first_rule(space, spreads, tolerance)
     arguments = design, space.predictor(vector), list(spreads), rule, None if fixed else pairs
-    sums = problem.rows.total(_sums, problem.model, *arguments)
+    if fixed and not spreads and problem.statement.lags is None:
+        state = linearize(space, vector)  # which seldom needs a pass
+        sums = _Sums(state.loss, state.loss, 0.0, state.score.copy(), [], [], None)
+    else:
+        sums = problem.rows.total(_sums, problem.model, *arguments)
 
     loss, gradient, windows = sums.loss, sums.score, {}
     for (j, spread), bins, remainders in zip(

@@ -18,6 +18,10 @@ from sbgam.solver.arrowhead import Arrowhead
 from sbgam.solver.glm import pearson_sum
 from sbgam.solver.space import Space
 
+# Least squares moves its sums to another fit without a pass, if the sums of squares that then
+# cancel are at most this many times what is left.
+_MOST_CANCELLATION = 100.0
+
 
 class Weights(NamedTuple):
     """The sums of the working weights."""
@@ -37,7 +41,12 @@ class WorkingRows(NamedTuple):
 
 
 def working_rows(chunk: Chunk, model: Quasilikelihood, u: np.ndarray, rho: float) -> WorkingRows:
-    score, information = model.score(u, chunk.y), model.information(u)
+    return _weighted(chunk, u, model.score(u, chunk.y), model.information(u), rho)
+
+
+def _weighted(
+    chunk: Chunk, u: np.ndarray, score: np.ndarray, information: np.ndarray, rho: float
+) -> WorkingRows:
     own = chunk.weight * information
     if chunk.lags is None:
         pearson = pearson_sum(chunk.weight, score, information)
@@ -55,9 +64,11 @@ def _sums(
     rho: float,
     pairs: bool,
 ) -> tuple[float, float, np.ndarray, Gram | None, list[np.ndarray] | None]:
-    rows = working_rows(chunk, model, at.at(chunk), rho)
+    u = at.at(chunk)
+    loss, score, information = model.working(u, chunk.y)
+    rows = _weighted(chunk, u, score, information, rho)
     return (
-        chunk.weight @ model.loss(rows.predictor, chunk.y),
+        chunk.weight @ loss,
         rows.pearson,
         design.project(chunk, rows.score),
         design.gram(chunk, rows.weights) if pairs else None,
@@ -103,18 +114,72 @@ class Linearization:
         return space.from_lines((self.vector * (space.precision == 0))[space.linear])
 
 
+class _Latest(NamedTuple):
+    """The last working model of some tables, which their spaces keep in `memory`."""
+
+    vector: np.ndarray
+    loss: float
+    pearson: float
+    score: np.ndarray
+    weights: Weights
+
+    def moved(self, vector: np.ndarray) -> "_Latest":
+        """At another vector. It is exact for least squares."""
+        move = vector - self.vector
+        score = self.score - self.weights.gram @ move
+        fall = move @ (self.score + score)
+        return _Latest(vector, self.loss - fall / 2, self.pearson - fall, score, self.weights)
+
+
 def linearize(space: Space, vector: np.ndarray, weights: Weights | None = None) -> Linearization:
     """`weights` are earlier sums that are near enough to keep, which saves most of the pass."""
-    problem, design = space.problem, space.design
-    weights = weights or space.memory.get("weights")
+    problem, design, latest = space.problem, space.design, space.memory.get("latest")
+    if problem.model.quadratic and latest is not None:
+        weights = latest.weights
+        if not space.smoothers and problem.statement.lags is None:
+            moved, reach = latest.moved(vector), (vector - latest.vector) ** 2
+            if reach @ weights.gram.diagonal() < _MOST_CANCELLATION * moved.pearson:
+                return Linearization(space, *moved)
     arguments = problem.model, design, space.predictor(vector), problem.rho, weights is None
     loss, pearson, score, gram, by_bin = problem.rows.total(_sums, *arguments)
     if weights is None:
         assert gram is not None and by_bin is not None
         weights = Weights(Arrowhead.of(gram, design.block_shape), by_bin)
-        if problem.model.quadratic:
-            space.memory["weights"] = weights
-    return Linearization(space, vector, loss, pearson, score, weights)
+    latest = space.memory["latest"] = _Latest(vector.copy(), loss, pearson, score, weights)
+    return Linearization(space, *latest)
+
+
+def constant_weights(space: Space, vector: np.ndarray) -> Weights:
+    """Those of least squares, which are the same at every vector."""
+    return (space.memory.get("latest") or linearize(space, vector)).weights
+
+
+def nearby_weights(space: Space, vector: np.ndarray, distance: float) -> Weights | None:
+    """The last weights, if their predictor is within this root mean square of the vector's."""
+    if (latest := space.memory.get("latest")) is None:
+        return None
+    move = vector - latest.vector
+    near = move @ (latest.weights.gram @ move) < space.problem.information * distance**2
+    return latest.weights if near else None
+
+
+def inherit_sums(space: Space, wider: Space) -> None:
+    """If the tables of `space` are the first columns of those of `wider`, so are its sums."""
+    latest, kept = wider.memory.get("latest"), np.ones(wider.size, dtype=bool)
+    if latest is None or space.memory is wider.memory or space.problem.statement.lags is not None:
+        return
+    for new, old, own in zip(space.components, wider.components, wider.design.own, strict=True):
+        if new.table is old.table and old.smoother is None:
+            continue
+        if new.term.levels or new.size > old.size or (new.smoother or old.smoother):
+            return
+        if np.abs(new.table - old.table[:, : new.size]).max(initial=0) > 1e-12:
+            return
+        kept[own[:, new.size :]] = False
+    vector, loss, pearson, score, (gram, by_bin) = latest.moved(latest.vector * kept)
+    if (latest.vector - vector) ** 2 @ gram.diagonal() < _MOST_CANCELLATION * pearson:
+        weights = Weights(gram.with_core(kept[: len(gram.core)]), by_bin)
+        space.memory["latest"] = _Latest(vector[kept], loss, pearson, score[kept], weights)
 
 
 def _other_sums(

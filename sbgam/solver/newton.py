@@ -5,11 +5,11 @@ The score is exact, so the limit is the estimator. `curvature` keeps the matrix 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sbgam.solver.control import MAX_HALVINGS, Control, History, edge_failure, runaway
+from sbgam.solver.control import MAX_HALVINGS, Control, History, edge_failure, known_gram, runaway
 from sbgam.solver.curvature import Curvature
 from sbgam.solver.integrals import Integrals, integrate
 from sbgam.solver.matrices import IndefiniteError
@@ -95,7 +95,8 @@ def _feasible_start(
     constant = space.from_lines(space.problem.constant_fit)
     for share in (1, 0.9, 0.7, 0.4, 0.1, 0):
         vector = constant + share * (start - constant) if share else constant
-        state = integrate(space, vector, accuracy, space.design)
+        gram = known_gram(space, vector)
+        state = integrate(space, vector, accuracy, space.design if gram is None else None)
         if state.finite:
-            return vector, state
+            return vector, state if gram is None else replace(state, gram=gram)
     raise ValueError("The constant model lies outside the link's domain. Use another link.")
