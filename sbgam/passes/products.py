@@ -79,7 +79,7 @@ def _in_full(left: FixedColumns, weights: np.ndarray, right: FixedColumns) -> np
 def _by_pairs(left: FixedColumns, weights: np.ndarray, right: FixedColumns) -> np.ndarray:
     total = np.empty((left.size, right.size))
     lines = slice(left.linear.shape[1]), slice(right.linear.shape[1])
-    weighted = _by_row(scale_rows(right.linear, weights))
+    weighted = scale_rows(right.linear, weights, "C")  # the order that sparse products read
     total[lines] = dense(left.linear.T @ weighted)
     for k, a in enumerate(left.slots):
         total[a.columns, lines[1]] = against(a, weighted)
@@ -91,15 +91,10 @@ def _by_pairs(left: FixedColumns, weights: np.ndarray, right: FixedColumns) -> n
     if left is right:
         total[lines[0], lines[1].stop :] = total[lines[0].stop :, lines[1]].T
         return total
-    weighted = _by_row(scale_rows(left.linear, weights))
+    weighted = scale_rows(left.linear, weights, "C")
     for b in right.slots:
         total[lines[0], b.columns] = against(b, weighted).T
     return total
-
-
-def _by_row(matrix: Matrix) -> Matrix:
-    """In the order that a sparse product reads, so that each does not make its own copy."""
-    return np.ascontiguousarray(matrix) if isinstance(matrix, np.ndarray) else matrix
 
 
 def against(slot: Tabled, values: Matrix) -> np.ndarray:

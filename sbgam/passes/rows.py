@@ -18,8 +18,8 @@ from sbgam.columns.arrays import Sample
 T = TypeVar("T")
 
 CHUNK_ROWS = 2**16  # more rows than this are shared between threads
-# Long chunks keep threads from waiting for each other, and fill the histograms of pairs of bins. The
-# limit on rows times columns bounds the memory that a thread works in.
+# Long chunks keep threads from waiting for each other, and fill the histograms of pairs of bins.
+# The limit on rows times columns bounds the memory that a thread works in.
 _MOST_ROWS, _MOST_CELLS = 2**18, 2**22
 _MAX_THREADS = 8  # past this, threads mostly wait for the interpreter lock
 

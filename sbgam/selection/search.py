@@ -33,6 +33,7 @@ _PARAMETER_SETTLED = (
     0.5  # and the family's parameter by this share, which the smoothing hardly feels
 )
 _SAME_WEIGHTS = 0.01  # the root mean square move of the predictor over which weights are kept
+_RHO_STEP = 0.3  # in arctanh ρ
 _FINER = 0.7  # a scan's span is tried if it is below this share of the chosen one
 _CLEARLY_BETTER = 2.0  # and is kept if it lowers the criterion by this much
 

@@ -10,11 +10,12 @@ smoothed like the half wave cos πt that it resembles. Every wave has a mean squ
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 _PIECES_PER_WAVE = 24  # cubic pieces this short are within 1e-6 of the fastest wave
+_MOST_SHARED = 134  # the tables of so many waves take 7 MB, and are kept for every curve to use
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,7 @@ class Waves:
 
     @cached_property
     def _knots(self) -> tuple[np.ndarray, np.ndarray]:
-        t = np.linspace(0, 1, _PIECES_PER_WAVE * self.count + 1)
-        return self.at(t), self.at(t, 1) * t[1]
+        return (_shared_knots if self.count <= _MOST_SHARED else _knots)(self)
 
     def combine(self, coefficients: np.ndarray, t: np.ndarray) -> np.ndarray:
         """`at(t) @ coefficients`, by cubic pieces, in a time per point that is free of `count`."""
@@ -59,3 +59,12 @@ class Waves:
             total *= share
             total += coefficient.take(piece)
         return total
+
+
+def _knots(waves: Waves) -> tuple[np.ndarray, np.ndarray]:
+    """The waves at the ends of the cubic pieces, and their slopes per piece."""
+    t = np.linspace(0, 1, _PIECES_PER_WAVE * waves.count + 1)
+    return waves.at(t), waves.at(t, 1) * t[1]
+
+
+_shared_knots = cache(_knots)

@@ -131,19 +131,27 @@ def _beside(linear: Matrix, columns: Sequence[_Column]) -> Matrix:
     return sparse.hstack([sparse.csr_array(linear), added], format="csr")
 
 
-def _gram(chunk: Chunk, varying: Sequence[int]) -> np.ndarray:
-    lines = [line for j in range(len(chunk.slots.terms)) for line in _lines(chunk, j)]
-    constants = [_Column(slice(None), 1.0), *(_multiplier(chunk, j) for j in varying)]
-    columns = _beside(chunk.linear, [*lines, *constants])
-    return weighted_products(columns, chunk.weight, columns)
-
-
-def with_terms(chunk: Chunk, block: LinearBlock) -> Chunk:
-    """A chunk that has only the formula's linear columns, with the rest of the block."""
-    constants = [_multiplier(chunk, j) for j in block.uncentred]
-    lined = [j for j, count in enumerate(block.line_counts) if count]
+def with_lines(chunk: Chunk) -> Chunk:
+    """A chunk that has only the formula's linear columns, with the terms' straight lines."""
+    lined = [j for j, term in enumerate(chunk.slots.terms) if term.line_count]
     lines = [line for j in lined for line in _lines(chunk, j)]
-    return replace(chunk, linear=_beside(chunk.linear, [*constants, *lines]))
+    return replace(chunk, linear=_beside(chunk.linear, lines))
+
+
+def with_constants(chunk: Chunk, block: LinearBlock) -> Chunk:
+    """A chunk that has its lines, with the whole block."""
+    formula = chunk.linear[:, : block.param_count]
+    constants = [_multiplier(chunk, j) for j in block.uncentred]
+    return with_lines(replace(chunk, linear=_beside(formula, constants)))
+
+
+def _gram(chunk: Chunk, varying: Sequence[int]) -> np.ndarray:
+    """Of the chunk's columns, the lines that are not among them, and the constants."""
+    unlined = [j for j, term in enumerate(chunk.slots.terms) if not term.line_count]
+    lines = [line for j in unlined if chunk.slots.terms[j].straight for line in _lines(chunk, j)]
+    constants = [_Column(slice(None), 1.0), *(_multiplier(chunk, j) for j in varying)]
+    parts = chunk.linear, _beside(np.empty((len(chunk), 0)), [*lines, *constants])
+    return np.block([[weighted_products(a, chunk.weight, b) for b in parts] for a in parts])
 
 
 def identify(
@@ -158,6 +166,7 @@ def identify(
     varying = [j for j in fixed if terms[j].options.by is not None]
     gram = rows.total(_gram, varying)
     straight = [term for term in terms for _ in term.straight]
+    straight.sort(key=lambda term: not term.line_count)  # those in the block come first
     one = len(names) + len(straight)
     described = [*names, *(f"The straight line in {term.label}" for term in straight)]
     _refuse_collinear(gram[:one, :one], described)

@@ -16,7 +16,13 @@ from sbgam.passes.survey import Survey, covariates_of, describe_terms, survey
 from sbgam.smoothing.kernels import Kernel
 from sbgam.smoothing.warp import Warp
 from sbgam.solver.glm import GLMFit, constant_column, fit_glm, linear_columns
-from sbgam.solver.linear_block import LinearBlock, Standardization, identify, with_terms
+from sbgam.solver.linear_block import (
+    LinearBlock,
+    Standardization,
+    identify,
+    with_constants,
+    with_lines,
+)
 from sbgam.terms.local_curve import MAX_GRID_POINTS
 from sbgam.terms.protocol import Calibration, Term
 
@@ -148,7 +154,8 @@ def prepare(statement: Statement, fine: Collection[int] = ()) -> Problem:
     slots, scaling = Slots(terms, joined), Standardization.of(totals)
     rows = samples.map(_encode, slots, scaling, statement.lags)
     block = identify(rows, terms, statement.linear_names, statement.linear_terms, scaling.to_params)
-    return _fit_lines(statement, rows.map(with_terms, block), model, slots, block, totals)
+    rows = rows.map(with_constants, block) if block.uncentred else rows
+    return _fit_lines(statement, rows, model, slots, block, totals)
 
 
 def with_model(problem: Problem, model: Quasilikelihood) -> Problem:
@@ -175,7 +182,7 @@ def _joined(sample: Sample, lags: Lags) -> tuple[int, ...]:
 
 
 def _encode(sample: Sample, slots: Slots, scaling: Standardization, lags: Lags | None) -> Chunk:
-    return Chunk.of(sample, slots, scaling.apply(sample.covariates.linear), lags)
+    return with_lines(Chunk.of(sample, slots, scaling.apply(sample.covariates.linear), lags))
 
 
 def _fit_constant(
