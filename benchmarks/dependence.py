@@ -5,6 +5,7 @@ accuracy  Squared error of the predictor at the sample's rows, with and without 
 real      Five-fold held-out deviance.
 bands     Coverage of the predictor without the random effects.
 tests     True nulls. In the panels, x3 and z are constant within a subject.
+robust    Bands and true nulls where clusters or HAC stand in for a model. Use --peer-samples 0.
 warnings  How often a fit that was told of no dependence warns that errors are "correlated".
 speed     1,000 levels on 50,000 rows, beside bam(discrete=TRUE), which takes minutes.
 """
@@ -20,6 +21,7 @@ from designs.dependent import (
     independent_designs,
     large_panel,
     panel_designs,
+    robust_designs,
     season,
     series_designs,
     undeclared_designs,
@@ -77,6 +79,10 @@ PARTS = {
     "real": [(Comparison("Grouped data", 1.05, 1.2).show, GROUPED_SETS)],
     "bands": [(PREDICTOR_BANDS.show, DESIGNS)],
     "tests": [(size_table(0.03).show, [design for design in DESIGNS if design.nulls])],
+    "robust": [
+        (PREDICTOR_BANDS.show, robust_designs()),
+        (size_table(0.02).show, [design for design in robust_designs() if design.nulls]),
+    ],
     "warnings": [
         (warning_table("Undeclared AR(1) errors (%)", dependent=True).show, undeclared_designs()),
         (warning_table("Independent errors (%)", dependent=False).show, independent_designs()),

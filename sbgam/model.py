@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from sbgam.families.parameters import with_free_parameter
 from sbgam.families.quasilikelihood import Quasilikelihood, link_name, quasilikelihood
+from sbgam.fitting.covariance_options import read_covariance
 from sbgam.fitting.errors import AR1, column_names, read_lags
 from sbgam.fitting.estimate import Estimate, Settings
 from sbgam.fitting.record import Fit, Record
@@ -20,9 +21,7 @@ from sbgam.fitting.spread import Part, fit_spread
 from sbgam.fitting.troubles import troubles
 from sbgam.formula import Training, capture_environment, read_arrays, read_formula
 from sbgam.inference.analysis import Analysis, Basis
-from sbgam.inference.noise import COV_TYPES, Covariance
 from sbgam.inference.reporting import layout_of
-from sbgam.passes.chunk import row_weights
 from sbgam.passes.numerics import numerics
 from sbgam.passes.rows import MemoryRows, PartitionedRows, Rows, weighted_rows
 from sbgam.passes.serial import Lags
@@ -210,6 +209,7 @@ class SBGAM:
         estimate_power: bool = False,
         progress: bool = False,
         select: bool = False,
+        use_t: bool | None = None,
     ) -> SBGAMResults:
         """Fit the model. The model itself is left as it was.
 
@@ -219,7 +219,8 @@ class SBGAM:
             The dispersion: "X2" (Pearson), "dev" or a number. By default 1 for the binomial,
             Poisson, negative binomial and beta families, and "X2" for the others.
         cov_type, cov_kwds
-            "nonrobust", "HC0", "HC1", or "cluster" with ``cov_kwds={"groups": ...}``.
+            "nonrobust", "HC0", "HC1", "HC3", "cluster" with ``cov_kwds={"groups": ...}``, or "HAC"
+            with ``cov_kwds={"maxlags": ...}`` for rows in order of time.
         stabilize
             Add a penalty worth about one observation, so that a fit always exists. With False,
             the result is the exact maximiser, or an error that says why there is none.
@@ -240,9 +241,11 @@ class SBGAM:
             Show each stage as it runs.
         select
             Let every smooth shrink to nothing, by the criterion that chooses the smoothing.
+        use_t
+            Test coefficients by Student's t, on `df_resid` or one less than the clusters.
         """
         asked, scale = scale, self._read_scale(scale)
-        covariance = self._read_covariance(cov_type, cov_kwds)
+        covariance = read_covariance(cov_type, cov_kwds, use_t, self._training, self._lags)
         plugin = _one_of("bandwidth_method", bandwidth_method, ("reml", "plugin")) == "plugin"
         if not isinstance(tol, numbers.Real) or not 0 < tol < 1:
             raise ValueError(f"tol must lie between 0 and 1, not {tol!r}.")
@@ -254,7 +257,9 @@ class SBGAM:
         with _Progress(progress) as report, numerics():
             settings = Settings(self._read_start(start), tol, maxiter, report, covariance, plugin)
             report("reading the rows")
-            statement = self._statement(model, scale, bool(stabilize), bool(select))
+            statement = self._statement(
+                model, scale, bool(stabilize), bool(select), covariance.kind
+            )
             if self._training.dispersion is None:
                 fit = run(prepare(statement), settings)
                 analysis = Analysis(layout_of(fit.space), Basis(fit.models, scale, covariance))
@@ -275,15 +280,20 @@ class SBGAM:
         return Fit(spec, model, record, part.analysis, part.training, dispersion)
 
     def _statement(
-        self, model: Quasilikelihood, scale: float | str, stabilize: bool, select: bool
+        self,
+        model: Quasilikelihood,
+        scale: float | str,
+        stabilize: bool,
+        select: bool,
+        cov_type: str,
     ) -> Statement:
         training, spec = self._training, self._training.spec
         rows: Rows
         if training.sample is None:
             rows = PartitionedRows(training.partitions or [])
-        elif self._lags is None:
+        elif self._lags is None and cov_type != "HAC":
             rows = MemoryRows.of(training.sample)
-        else:
+        else:  # a series is one chunk
             rows = MemoryRows([weighted_rows(training.sample)])
         return Statement(
             rows,
@@ -320,6 +330,7 @@ class SBGAM:
             rho=None if self._lags is None else problem.rho,
             estimated_rho=self._lags is not None and problem.statement.rho is None,
             estimated_scale=problem.statement.scale is None,
+            use_t=settings.covariance.use_t,
         )
 
     def _read_scale(self, scale: float | str | None) -> float | str:
@@ -330,27 +341,6 @@ class SBGAM:
         if isinstance(scale, numbers.Real) and 0 < float(scale) < np.inf:
             return float(scale)
         raise ValueError(f"scale must be 'X2', 'dev', a positive number or None, not {scale!r}.")
-
-    def _read_covariance(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Covariance:
-        spellings = {name.lower(): name for name in COV_TYPES}
-        cov_type = _one_of("cov_type", spellings.get(str(cov_type).lower(), cov_type), COV_TYPES)
-        options = dict(cov_kwds or {})
-        if cov_type != "cluster":
-            if options:
-                raise ValueError(
-                    f"cov_kwds is used only with cov_type='cluster', not {cov_type!r}."
-                )
-            return Covariance(cov_type)
-        for key in options:
-            _one_of("A key of cov_kwds", key, ("groups", "use_correction"))
-        if options.get("groups") is None:
-            raise ValueError("cov_type='cluster' needs cov_kwds={'groups': ...}.")
-        groups, sample = self._training.group_codes(options["groups"]), self._training.sample
-        if sample is not None and (weights := row_weights(sample)) is not None:
-            groups = np.unique(groups[weights > 0], return_inverse=True)[1]
-        if groups.max() < 1:
-            raise ValueError("cov_type='cluster' needs at least two groups, but there is one.")
-        return Covariance(cov_type, groups, bool(options.get("use_correction", True)))
 
     def _read_start(self, start: str | SBGAMResults) -> str | EarlierFit:
         if not isinstance(start, SBGAMResults):

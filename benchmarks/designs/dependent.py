@@ -189,6 +189,28 @@ def series_designs() -> list[Design]:
     ]
 
 
+def robust_designs() -> list[Design]:
+    """Return panels and series whose dependence is left to `cov_type`."""
+    panels = {design.name: design for design in panel_designs()}
+    by_subject = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}, "use_t": True}
+    marginal = [
+        replace(panels[name], name=f"{name} cluster", model={"fit_options": by_subject})
+        for name in ("close-visits", "panel-gaussian")
+    ]
+    # The model has intercepts, but the subjects have slopes too.
+    too_simple = replace(
+        panels["random-slopes"],
+        name="missed-slopes cluster",
+        model=INTERCEPTS | {"fit_options": by_subject},
+    )
+    robust = [design for design in series_designs() if "fit_options" in design.model]
+    long_blocks = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(1000) // 50}}
+    few = replace(
+        series("ar-sine 20 blocks", 1000, {"x1": wave}), model={"fit_options": long_blocks}
+    )
+    return [*marginal, too_simple, *robust, few]
+
+
 def independent_designs() -> list[Design]:
     """Return designs with independent errors, most with much true detail."""
     wanted = ("paper21", "sine", "line", "bump", "kink", "sine5")

@@ -26,6 +26,7 @@ class Record:
     rho: float | None = None  # of AR(1) errors
     estimated_rho: bool = False
     estimated_scale: bool | None = None  # files of format 1 do not say
+    use_t: bool = False
     signature: Signature | None = None  # if None, it is computed from the rows
 
 

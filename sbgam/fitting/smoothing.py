@@ -7,8 +7,10 @@ import numpy as np
 
 from sbgam.columns.arrays import Sample
 from sbgam.formula import SmoothTerm
-from sbgam.inference.noise import Covariance
+from sbgam.inference.noise import Covariance, level_pairs
+from sbgam.inference.robust.dependence import LagWindow
 from sbgam.passes.rows import MemoryRows
+from sbgam.passes.serial import Lags
 from sbgam.selection.correlation import Correlation, correlations
 from sbgam.selection.degrees import Degrees, stated_degrees
 from sbgam.selection.search import Selection, search
@@ -76,19 +78,32 @@ def _chosen_fixed(problem: Problem) -> list[int]:
 
 
 def _working_statement(problem: Problem, covariance: Covariance) -> Statement | None:
-    """The model with a random intercept for each cluster, if there are clusters."""
-    statement, groups = problem.statement, covariance.groups
-    if groups is None or not _chosen_fixed(problem) or any(statement.levels):
+    """The model with the dependence that a robust covariance allows for, unless it has that.
+
+    Clusters get a random intercept each, and a series gets AR(1) errors.
+    """
+    statement, dependence = problem.statement, covariance.dependence
+    if dependence is None or not _chosen_fixed(problem) or dependence.count >= problem.totals.rows:
         return None
-    if statement.lags is not None or covariance.group_count == len(groups):
-        return None  # the dependence has a model already, or there is none
     assert isinstance(statement.samples, MemoryRows)
+    if isinstance(dependence, LagWindow):
+        if statement.lags is not None:
+            return None
+        gaps = np.append(np.inf, np.diff(dependence.times))
+        return replace(statement, lags=Lags.of(np.arange(len(gaps)), gaps))
+    groups, count = dependence.groups, int(dependence.count)
+    if statement.lags is not None or any(
+        level_pairs(problem, j, groups) == count == level_pairs(problem, j, 0 * groups)
+        for j, levels in enumerate(statement.levels)
+        if levels
+    ):
+        return None
     term = SmoothTerm("s(cluster)", "cluster", "cluster", kind="random", group="cluster")
     return replace(
         statement,
         samples=statement.samples.beside(groups).map(_with_intercepts),
         smooths=(*statement.smooths, term),
-        levels=(*statement.levels, int(groups.max()) + 1),
+        levels=(*statement.levels, count),
     )
 
 

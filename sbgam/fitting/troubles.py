@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 from statsmodels.tools.sm_exceptions import (
     ConvergenceWarning,
     EstimationWarning,
@@ -13,6 +14,7 @@ from statsmodels.tools.sm_exceptions import (
 
 from sbgam.fitting.estimate import Estimate, Settings
 from sbgam.inference.analysis import Analysis
+from sbgam.inference.robust.precision import true_levels
 from sbgam.inference.separation import separating_term
 from sbgam.selection.search import MAX_RHO
 
@@ -20,6 +22,8 @@ _INTEGRATION_LIMIT = 1e-5  # as a share of the predictor's unit
 # A curve may raise the variance of a linear coefficient this many times over before it is named.
 _INFLATION = 1000.0
 _TRIALS = 1.5  # the mean variance weight of a 0/1 response above which weights are in doubt
+# With fewer clusters or windows, a fit warns if a 5% test would reject more than this share.
+_FEW_UNITS, _HIGHEST_LEVEL = 30, 0.075
 
 
 class Trouble(NamedTuple):
@@ -173,6 +177,36 @@ def _limits(case: Case) -> Iterator[str]:
         )
 
 
+def _few_units(case: Case) -> Iterator[str]:
+    options, analysis = case.settings.covariance, case.analysis
+    if options.dependence is None or (count := options.dependence.count) >= _FEW_UNITS:
+        return
+    critical = -special.stdtrit(analysis.reference_df if options.use_t else np.inf, 0.025)
+    if options.kind == "HAC":
+        # The residuals' mean takes one window, and Bartlett's weights are worth half as many again.
+        level = 2 * special.stdtr(1.5 * count, -critical * np.sqrt(max(1 - 1 / count, 0)))
+        if level > _HIGHEST_LEVEL:
+            yield (
+                f"maxlags is long for this series, which holds only about {count:.0f} windows of "
+                f"that length. A 5% test of a coefficient would reject about {level:.0%} of true "
+                "nulls. Lower maxlags, or model the errors with errors=sbgam.AR1(...)."
+            )
+        return
+    levels = true_levels(case.fit.models.reduced, analysis.noise, critical)
+    if levels.max(initial=0) > _HIGHEST_LEVEL:
+        name = case.fit.problem.statement.linear_names[np.argmax(levels)]
+        remedy = (
+            "It rests on few of them, so even Student's t is too narrow. Model"
+            if options.use_t
+            else "Fit with use_t=True, or model"
+        )
+        yield (
+            f"With only {count} clusters, standard errors are too uncertain for their p-values: a "
+            f"5% test of {name} would reject about {levels.max():.0%} of true nulls. {remedy} the "
+            'clusters with a term s(g, bs="re") in place of cov_type.'
+        )
+
+
 CHECKS: list[tuple[Callable[[Case], Iterator[str]], type[Warning]]] = [
     (_separation, PerfectSeparationWarning),
     (_saturation, EstimationWarning),
@@ -185,6 +219,7 @@ CHECKS: list[tuple[Callable[[Case], Iterator[str]], type[Warning]]] = [
     (_confounding, EstimationWarning),
     (_weights, ValueWarning),
     (_limits, EstimationWarning),
+    (_few_units, EstimationWarning),
 ]
 
 

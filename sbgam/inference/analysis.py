@@ -16,6 +16,10 @@ from sbgam.inference.layout import Layout, Normal, RandomPart
 from sbgam.inference.noise import Covariance, Noise
 from sbgam.inference.random_terms import RandomTerms, VarianceComponent
 from sbgam.inference.reporting import Reporter
+from sbgam.inference.robust.dependence import Clusters
+from sbgam.inference.robust.leverage import leverages
+from sbgam.inference.robust.precision import term_df
+from sbgam.inference.robust.whitened import RowModel
 from sbgam.inference.working import WorkingModels, lazy
 from sbgam.solver.problem import Problem
 
@@ -23,7 +27,7 @@ from sbgam.solver.problem import Problem
 SAVED = (
     *("estimate", "covariance", "random", "pilot", "asymptotic_variance", "asymptotic_bias"),
     *("data_share", "edf", "tests", "variance_components", "goodness"),
-    *("nobs", "scale", "llf", "reference_df"),
+    *("nobs", "scale", "llf", "reference_df", "band_df"),
 )
 
 
@@ -128,16 +132,30 @@ class Analysis:
     def reference_df(self) -> float:
         """The degrees of freedom with which variances are estimated: infinite if they are known."""
         options = self.basis.covariance
-        if options.group_count is not None:
-            return options.group_count - 1.0
+        if isinstance(options.dependence, Clusters):
+            return options.dependence.count - 1.0
         if self.basis.dispersion_edf:  # each variance rests on that share of the rows
             return max(self.df_resid / max(self.basis.dispersion_edf, 1.0), 1.0)
         known = options.kind == "nonrobust" and not isinstance(self.basis.scale, str)
         return np.inf if known else max(self.df_resid, 1.0)
 
     @lazy
+    def band_df(self) -> np.ndarray:
+        """By term, those of its variance at a point."""
+        if self.basis.covariance.dependence is None:
+            return np.full(len(self.edf), self.reference_df)
+        return term_df(self.models.prior_pilot, self.noise)
+
+    @lazy
     def noise(self) -> Noise:
-        return Noise(self.basis.covariance, self.fitted, self.scale, self.df_resid)
+        options, fit = self.basis.covariance, self.models.reduced
+        rows = RowModel.of(self.fitted, fit.state)
+        return Noise(options, fit, rows, self.scale, self.edf, self.df_resid)
+
+    @lazy
+    def leverage(self) -> np.ndarray:
+        """Of each row with weight. With AR(1) errors, it is that of the row's innovation."""
+        return leverages(self.models.reduced, self.noise.row_model)
 
     @lazy
     def _drifting(self) -> Reporter:
@@ -170,7 +188,7 @@ class Analysis:
         if not self.layout.readouts:
             return Normal(self.estimate, self.covariance)
         mean = Reporter.of(models.pilot.space, models.state).vector(models.pilot_vector)
-        own = sandwich(models.pilot, self.noise, trust_penalties=True)
+        own = sandwich(models.pilot, self.noise, for_bands=True)
         own = with_parameter(own, models.pilot, self.noise, models.state)
         return Normal(mean, self._pilot_drifting.covariance(own))
 

@@ -77,7 +77,7 @@ def band(
             mean, covariance = analysis.pilot
             se = standard_error(analysis, target)
             centre, spread = target.value(mean), standard_error(analysis, target, analysis.pilot)
-            df = analysis.reference_df if target.pieces else np.inf
+            df = min((analysis.band_df[piece.term] for piece in target.pieces), default=np.inf)
         multiple = -special.ndtri(options.alpha / 2)
         if options.simultaneous and covariance is not None:
             multiple = max(multiple, _joint_multiple(analysis, whole, covariance, options.alpha))

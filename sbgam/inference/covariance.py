@@ -15,16 +15,18 @@ from sbgam.inference.reduction import Reduced
 from sbgam.inference.reporting import cross_products
 
 
-def sandwich(reduced: Reduced, noise: Noise, *, trust_penalties: bool = False) -> np.ndarray:
+def sandwich(reduced: Reduced, noise: Noise, *, for_bands: bool = False) -> np.ndarray:
     """The covariance of the solver's fixed coefficients.
 
-    With `trust_penalties` the stabiliser counts as a prior too, as it does where there are no data.
+    `for_bands`, the stabiliser counts as a prior too, as it does where there are no data, and
+    dependent rows are corrected for their leverage.
     """
     space = reduced.space
     if noise.model_based and not space.penalties:
         return noise.scale * reduced.inverse
-    middle = noise.covariance(reduced) + noise.scale * np.diag(reduced.precision)
-    for part, penalty in space.penalties if trust_penalties else ():
+    middle = noise.covariance(reduced, unbiased=for_bands)
+    middle += np.diag(noise.prior_variances(reduced, middle))
+    for part, penalty in space.penalties if for_bands else ():
         middle[part, part] += noise.scale * penalty
     return reduced.inverse @ middle @ reduced.inverse
 

@@ -84,20 +84,20 @@ def with_parameter(
     if not left > 0:  # as at a limit of the parameter's range
         return covariance
     serial = problem.statement.lags is not None
-    if problem.terms or serial or noise.options.kind not in ("HC0", "HC1", "cluster"):
+    if problem.terms or serial or noise.options.kind in ("nonrobust", "HC3"):
         inflation = (1 + problem.rho**2) / (1 - problem.rho**2)  # of a mean of squares
         return covariance + noise.scale * inflation / left * np.outer(drift, drift)
 
     # The sandwich of the joint estimate, as in statsmodels' BetaModel.
-    rows, groups = problem.rows, noise.options.groups
-    if groups is None:
+    rows = problem.rows
+    if noise.options.dependence is None:
         mixed, square = rows.total(_products, models, space.design, at)
     else:
         assert isinstance(rows, MemoryRows)
         own = np.concatenate([_own_scores(chunk, models, at) for chunk in rows.chunks])
-        pairs = rows.beside(np.bincount(groups, own)[groups])
+        pairs = rows.beside(noise.partners(own))
         mixed, square = pairs.total(_by_cluster, models, space.design, at)
-    correction = noise._correction(problem.nobs)
+    correction = noise.correction
     cross = correction * reduced.inverse @ mixed
     variance = (correction * square + tie @ (2 * cross + covariance @ tie)) / left**2
     shared = np.outer(cross + covariance @ tie, drift) / left

@@ -7,6 +7,8 @@ functions give a χ² statistic for each k of a fixed ladder. The statistic repo
 significant of them, and the p-value allows exactly for having picked it.
 """
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +17,17 @@ from scipy.linalg import solve_triangular
 
 from sbgam.inference.noise import Noise
 from sbgam.inference.reduction import Reduced
+from sbgam.inference.robust.decisive import pushes
+from sbgam.inference.robust.null_scores import NullModel, floored_sums, score_covariances
+from sbgam.inference.robust.whitened import over_rows
+from sbgam.passes.chunk import Predictor
 from sbgam.solver.matrices import Cholesky
 
 _RUNGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192])
 _CELLS = 200  # of the grid on which the ladder's joint distribution is integrated
+_UNITS_PER_COLUMN = 4  # the clusters or windows that a robust test needs for each column
+_NEARLY_ALL = 0.999  # of its bound, past which a self-normalised statistic is not resolved
+_SIGNIFICANT = 0.05
 
 
 class Outcome(NamedTuple):
@@ -48,21 +57,47 @@ def smallest_p_level(level: float, rungs: np.ndarray) -> float:
     return float(min(total, 1.0))
 
 
-def _ladder_test(
-    score: np.ndarray, covariance: np.ndarray, paired: bool, df_resid: float
-) -> Outcome:
-    if not len(score) or not np.isfinite(covariance).all() or np.diag(covariance).min() <= 0:
-        return UNTESTABLE
-    z = solve_triangular(Cholesky(covariance).factor, score, lower=True, check_finite=False)
-    rungs = _RUNGS[(len(z) * 0.85 > _RUNGS) & ((_RUNGS % 2 == 0) | (not paired))]
-    rungs = np.append(rungs, len(z))
-    sums = np.cumsum(z**2)[rungs - 1]
-    if np.isfinite(df_resid):
-        levels = special.fdtrc(rungs, df_resid, sums / rungs)
-    else:
-        levels = special.chdtrc(rungs, sums)
-    best = np.argmin(levels) if levels.min() > 0 else np.argmax((sums - rungs) / np.sqrt(rungs))
-    return Outcome(sums[best], rungs[best], smallest_p_level(levels[best], rungs))
+def _rungs(count: int, paired: bool) -> np.ndarray:
+    return np.append(_RUNGS[(count * 0.85 > _RUNGS) & ((_RUNGS % 2 == 0) | (not paired))], count)
+
+
+@dataclass(frozen=True)
+class _Test:
+    """That some columns are not needed."""
+
+    score: np.ndarray
+    null: NullModel
+    rungs: np.ndarray
+    covariance: np.ndarray  # of `score`
+    df: float  # of the dispersion; infinite if it is known
+    units: float | None = None  # the independent ones, if the covariance is from their null scores
+
+    @cached_property
+    def outcome(self) -> Outcome:
+        covariance, rungs = self.covariance, self.rungs
+        if not np.isfinite(covariance).all() or np.diag(covariance).min() <= 0:
+            return UNTESTABLE
+        if self.units is not None:
+            sums = floored_sums(self.score, covariance, self.null.model_based, rungs)
+            left = 1 - np.minimum(sums / self.units, _NEARLY_ALL)
+            levels = special.betainc((self.units - rungs) / 2, rungs / 2, left)
+        else:
+            factor = Cholesky(covariance).factor
+            z = solve_triangular(factor, self.score, lower=True, check_finite=False)
+            sums = np.cumsum(z**2)[rungs - 1]
+            if np.isfinite(self.df):
+                levels = special.fdtrc(rungs, self.df, sums / rungs)
+            else:
+                levels = special.chdtrc(rungs, sums)
+        best = np.argmin(levels) if levels.min() > 0 else np.argmax((sums - rungs) / np.sqrt(rungs))
+        return Outcome(sums[best], rungs[best], smallest_p_level(levels[best], rungs))
+
+    @property
+    def departure(self) -> np.ndarray:
+        """The change of the fixed coefficients that the most significant rung finds."""
+        own = slice(int(self.outcome.df))
+        sizes = Cholesky(self.null.model_based[own, own]).solve(self.score[own])
+        return sizes @ self.null.directions[own]
 
 
 def _independent(gram: np.ndarray, sizes: np.ndarray) -> list[int]:
@@ -79,6 +114,93 @@ class TermTests(NamedTuple):
     significance: np.ndarray  # (term, field of Outcome)
     linearity: np.ndarray
     concurvity: np.ndarray
+    # If a few rows decide that a term is significant: their number, and the p-value without them.
+    decisive: np.ndarray
+
+
+class _Tester:
+    def __init__(self, reduced: Reduced, noise: Noise, reference_df: float) -> None:
+        self.reduced, self.noise, self.df = reduced, noise, reference_df
+        state, count, dependence = reduced.state, reduced.count, noise.options.dependence
+        base = state.unpenalized(reduced.space)
+        right = state.score + state.weights.gram @ (state.vector - base)
+        self.fit = base + self._with_levels(reduced.inverse @ reduced.reduce(right))
+        if len(right) > count:
+            self.fit[count:] += reduced.levels.solve(right[count:])
+        self.units = noise.problem.nobs if dependence is None else dependence.count
+        self.priors = noise.prior_variances(reduced, noise.covariance(reduced, unbiased=True))
+
+    def _with_levels(self, change: np.ndarray) -> np.ndarray:
+        return np.append(change, self.reduced.loading @ change)
+
+    def _predictor(self, change: np.ndarray) -> Predictor:
+        return self.reduced.space.predictor(self.fit + self._with_levels(change))
+
+    def _test(self, score: np.ndarray, null: NullModel, paired: bool, more: int) -> _Test | None:
+        """With the model's covariance. `more` columns are allowed besides those for the units."""
+        count = len(score)
+        if not self.noise.model_based:
+            most = max(int(self.units / _UNITS_PER_COLUMN), 1 + paired) + more
+            count = min(count, most, int(np.ceil(self.units)) - 1)
+        covariance = self.noise.scale * null.model_based
+        return _Test(score, null, _rungs(count, paired), covariance, self.df) if count > 0 else None
+
+    def of_term(self, j: int, edf: float) -> list[_Test | None]:
+        """That it is zero, and that it is straight."""
+        reduced, space = self.reduced, self.reduced.space
+        inverse, precision = reduced.inverse, reduced.precision
+        ladder, level = space.components[j].ladder(edf), space.problem.block.own_constant(j)
+        tested = np.append(level, space.positions[j][0][ladder.columns]).astype(int)
+        held = inverse[np.ix_(tested, tested)]
+        own = Cholesky(held).inverse()
+        score, left = own @ self.fit[tested], own - np.diag(precision[tested])
+        # Row k of the projection is column k less its fit by all the untested.
+        projection, priors = own @ inverse[tested], self.priors.copy()
+        projection[:, tested], priors[tested] = np.eye(len(tested)), 0
+
+        kept = _independent(left, reduced.information.diagonal()[tested] + 1e-6 * precision[tested])
+        straight = len(level) + ladder.straight  # the only periodic line is a constant
+        line, bends = [k for k in kept if k < straight], [k for k in kept if k >= straight]
+
+        def against(free: list[int], columns: list[int], paired: bool, more: int) -> _Test | None:
+            refit = np.zeros_like(left)
+            refit[np.ix_(free, free)] = Cholesky(left[np.ix_(free, free)]).inverse()
+            beyond = (np.eye(len(tested)) - left @ refit)[columns]
+            change = (refit @ score - self.fit[tested]) @ projection
+            null = NullModel(
+                beyond @ projection,
+                change,
+                self._predictor(change),
+                (projection, held - refit),
+                priors,
+                beyond @ left @ beyond.T,
+            )
+            return self._test(beyond @ score, null, paired, more)
+
+        return [
+            against([], kept, ladder.paired and not level, len(level)),
+            against(line, bends, ladder.paired, 0),
+        ]
+
+    def robust(self, tests: list[_Test]) -> list[_Test]:
+        covariances = score_covariances(self.reduced, self.noise, [test.null for test in tests])
+        pairs = zip(tests, covariances, strict=True)
+        return [replace(test, covariance=own, units=self.units) for test, own in pairs]
+
+    def decisive(self, tests: list[_Test]) -> list[tuple[int, float]]:
+        """For each, the fewest outlying rows without which it is not significant, if any are."""
+        reduced, noise = self.reduced, self.noise
+        fits = [(t.null.predictor, self._predictor(t.null.change + t.departure)) for t in tests]
+        arguments = reduced.space.design, reduced.loading, fits
+        found = []
+        for test, rows in zip(
+            tests, over_rows(noise.problem, noise.row_model, None, pushes, *arguments), strict=True
+        ):
+            scores = test.score - np.cumsum(rows.scores @ test.null.directions.T, axis=0)
+            values = [replace(test, score=s).outcome.pvalue for s in scores if rows.stand_out]
+            lost = [(k + 1, p) for k, p in enumerate(values) if p > _SIGNIFICANT]
+            found.append(lost[0] if lost else (0, np.nan))
+        return found
 
 
 def test_terms(
@@ -88,48 +210,22 @@ def test_terms(
 
     `reduced` has every term as a prior with a pilot's smoothing, so that the others leave little
     bias behind. `curves` are its coefficients at the fit's own smoothing. `reference_df` is that of
-    the estimated dispersion or covariance; infinite if it is known.
+    the estimated dispersion; infinite if it is known.
     """
-    space, block, count = reduced.space, reduced.space.problem.block, len(edf)
-    inverse, precision, state = reduced.inverse, reduced.precision, reduced.state
-    base = state.unpenalized(space)
-    fit = inverse @ reduced.reduce(state.score + state.weights.gram @ (state.vector - base))
-    fit += base[: reduced.count]
-    middle = None if noise.model_based else noise.covariance(reduced)
-    groups = noise.options.group_count
+    count, tester = len(edf), _Tester(reduced, noise, reference_df)
+    fixed = [j for j, term in enumerate(reduced.space.problem.terms) if not term.levels]
+    tests = {(k, j): t for j in fixed for k, t in enumerate(tester.of_term(j, edf[j])) if t}
+    if tests and not noise.model_based:
+        tests = dict(zip(tests, tester.robust(list(tests.values())), strict=True))
 
-    result = TermTests(np.full((count, 3), np.nan), np.full((count, 3), np.nan), np.zeros(count))
-    for j, component in enumerate(space.components):
-        if component.term.levels:
-            continue
-        ladder, level = component.ladder(edf[j]), block.own_constant(j)
-        columns = ladder.columns[: None if groups is None else max(groups // 4, 1 + ladder.paired)]
-        tested = np.append(level, space.positions[j][0][columns]).astype(int)
-        # Row k of the projection gives the score of column k less its fit by all the untested.
-        own = Cholesky(inverse[np.ix_(tested, tested)]).inverse()
-        score, left = own @ fit[tested], own - np.diag(precision[tested])
-        covariance = noise.scale * left
-        if middle is not None:
-            projection = own @ inverse[tested]
-            projection[:, tested] = np.eye(len(tested))
-            others = precision.copy()
-            others[tested] = 0
-            covariance = projection @ (middle + noise.scale * np.diag(others)) @ projection.T
-
-        sizes = reduced.information.diagonal()[tested] + 1e-6 * precision[tested]
-        kept = _independent(left, sizes)
-        result.significance[j] = _ladder_test(
-            score[kept], covariance[np.ix_(kept, kept)], ladder.paired and not level, reference_df
-        )
-        straight = len(level) + ladder.straight  # the only periodic line is a constant
-        line, bends = [k for k in kept if k < straight], [k for k in kept if k >= straight]
-        beyond = np.eye(len(tested))[bends]
-        beyond[:, line] = -Cholesky(left[np.ix_(line, line)]).solve(left[np.ix_(line, bends)]).T
-        result.linearity[j] = _ladder_test(
-            beyond @ score, beyond @ covariance @ beyond.T, ladder.paired, reference_df
-        )
-        result.concurvity[j] = _concurvity(reduced, j, curves)
-    return result
+    outcomes, concurvity = np.full((2, count, 3), np.nan), np.zeros(count)
+    for place, test in tests.items():
+        outcomes[place] = test.outcome
+    concurvity[fixed] = [_concurvity(reduced, j, curves) for j in fixed]
+    decisive = np.tile([0, np.nan], (count, 1))
+    if found := [j for j in fixed if outcomes[0, j, -1] < _SIGNIFICANT]:
+        decisive[found] = tester.decisive([tests[0, j] for j in found])
+    return TermTests(outcomes[0], outcomes[1], concurvity, decisive)
 
 
 def _concurvity(reduced: Reduced, j: int, curves: np.ndarray) -> float:

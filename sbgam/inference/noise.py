@@ -1,119 +1,228 @@
 """The covariance of the score: the middle of every sandwich."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from sbgam.inference.goodness import Fitted
 from sbgam.inference.reduction import Reduced
+from sbgam.inference.robust.dependence import Clusters, Dependence
+from sbgam.inference.robust.leverage import Hat, restored
+from sbgam.inference.robust.whitened import RowModel, WhitenedRows, over_rows
 from sbgam.passes.chunk import Chunk
 from sbgam.passes.design import DesignMatrix, Gram
 from sbgam.passes.rows import MemoryRows
 from sbgam.passes.serial import RowWeights
-from sbgam.solver.linearize import working_rows
+from sbgam.solver.problem import Problem
 
-COV_TYPES = ("nonrobust", "HC0", "HC1", "cluster")
-_GROUPS_AT_ONCE = 4096
+_LEAST_LEFT = 1e-6  # of one less a leverage; below it the residual is rounding error
 
 
 class Covariance(NamedTuple):
-    """What `cov_type` and `cov_kwds` ask for."""
+    """What `cov_type`, `cov_kwds` and `use_t` ask for."""
 
     kind: str = "nonrobust"
-    groups: np.ndarray | None = None  # of each row with weight
-    use_correction: bool = True
+    dependence: Dependence | None = None
+    use_correction: bool = False  # for the degrees of freedom
+    use_t: bool = False
 
     @property
-    def group_count(self) -> int | None:
-        return None if self.groups is None else int(self.groups.max()) + 1
+    def groups(self) -> np.ndarray | None:
+        """Of each row with weight: its cluster, or its block of time."""
+        return None if self.dependence is None else self.dependence.groups
+
+
+def level_pairs(problem: Problem, j: int, groups: np.ndarray) -> int:
+    """The number of pairs of a group and a level of random term j that share a row."""
+    assert isinstance(problem.rows, MemoryRows)
+    levels = np.concatenate([chunk.levels(j) for chunk in problem.rows.chunks])
+    return len(np.unique(levels.astype(np.int64) * (groups.max() + 1) + groups))
 
 
 @dataclass(frozen=True)
 class Noise:
     options: Covariance
-    fitted: Fitted
+    fit: Reduced
+    row_model: RowModel
     scale: float
+    edf: np.ndarray
     df_resid: float
 
     @property
     def model_based(self) -> bool:
         return self.options.kind == "nonrobust"
 
-    def _correction(self, nobs: float) -> float:
-        options, per_df = self.options, 1 / self.df_resid if self.df_resid > 1e-6 else np.nan
-        if (count := options.group_count) is None:
-            return 1.0 if options.kind == "HC0" else nobs * per_df
-        return count / (count - 1) * (nobs - 1) * per_df if options.use_correction else 1.0
+    @property
+    def problem(self) -> Problem:
+        return self.fit.space.problem
 
-    def covariance(self, reduced: Reduced) -> np.ndarray:
-        """Of the scores of the fixed coefficients. Random effects count as their model says."""
+    @cached_property
+    def _nested(self) -> list[int]:
+        """The random terms whose every level lies in one cluster.
+
+        Their effects are a part of a cluster's error like any other, so the sandwich measures them.
+        """
+        dependence, problem = self.options.dependence, self.problem
+        if not isinstance(dependence, Clusters):
+            return []
+        one = np.zeros_like(dependence.groups)
+        return [
+            j
+            for j, term in enumerate(problem.terms)
+            if term.levels
+            and level_pairs(problem, j, dependence.groups) == level_pairs(problem, j, one)
+        ]
+
+    def loading(self, reduced: Reduced) -> np.ndarray:
+        """How the other random effects, which count as their model says, move with the fixed."""
+        if not self._nested:
+            return reduced.loading
+        loading = reduced.loading.copy()
+        for j in self._nested:
+            loading[reduced.space.positions[j].ravel() - reduced.count] = 0
+        return loading
+
+    def level_covariance(self, reduced: Reduced, scale: float | None = None) -> np.ndarray:
+        """What those effects add to the covariance of the scores."""
+        loading, precision = self.loading(reduced), reduced.space.precision[reduced.count :]
+        return (self.scale if scale is None else scale) * (loading.T * precision) @ loading
+
+    @property
+    def lost_to_fit(self) -> float:
+        """The factor by which the fit lowers the residuals' squares, on average."""
+        left = self.df_resid + self.edf[self._nested].sum()
+        return self.problem.nobs / left if left > 1e-6 else np.nan
+
+    @property
+    def lost_to_levels(self) -> float:
+        """The same for the random effects alone."""
+        terms, nobs = self.problem.terms, self.problem.nobs
+        own = [j for j, term in enumerate(terms) if term.levels and j not in self._nested]
+        return nobs / (nobs - self.edf[own].sum()) if self.df_resid > 1e-6 else np.nan
+
+    @property
+    def correction(self) -> float:
+        """As in statsmodels."""
+        dependence, factor = self.options.dependence, self.lost_to_fit
+        if not self.options.use_correction:
+            return 1.0
+        if isinstance(dependence, Clusters):
+            factor *= (1 - 1 / self.problem.nobs) / (1 - 1 / dependence.count)
+        return factor
+
+    @cached_property
+    def _hat(self) -> Hat | None:
+        return Hat.of(self.fit) if self.options.kind == "HC3" else None
+
+    def covariance(self, reduced: Reduced, *, unbiased: bool = False) -> np.ndarray:
+        """Of the scores of the fixed coefficients.
+
+        If `unbiased`, dependent rows get back what the fit took from each cluster or window, in
+        place of statsmodels' one factor for all. A curve takes much more than a line does.
+        """
         if self.model_based:
             return self.scale * reduced.information
-        problem, loading = reduced.space.problem, reduced.loading
-        own = self._by_rows(reduced) if self.options.groups is None else self._by_groups(reduced)
-        prior = (loading.T * reduced.space.precision[reduced.count :]) @ loading
-        return self._correction(problem.nobs) * own + self.scale * prior
+        problem, dependence = self.problem, self.options.dependence
+        factor, design, loading = self.correction, reduced.space.design, self.loading(reduced)
+        if dependence is None and problem.statement.lags is None:
+            own = self._by_rows(reduced)
+        elif dependence is not None and unbiased:
+            factor, rows = self.lost_to_levels, self._rows
+            own = rows.score_covariance(
+                rows.columns(design, loading), self._restored, reduced.count
+            )
+        else:
+            arguments = self._hat, design, loading
+            own = over_rows(problem, self.row_model, dependence, _score_covariance, *arguments)
+        return factor * own + self.level_covariance(reduced)
+
+    @property
+    def _rows(self) -> WhitenedRows:
+        rows = self.problem.rows
+        assert isinstance(rows, MemoryRows)
+        return WhitenedRows(rows.chunks, self.row_model, self.options.dependence)
+
+    def partners(self, scores: np.ndarray) -> np.ndarray:
+        """For each of some dependent rows, the weighted sum of the scores that it may depend on."""
+        rows, found = self._rows, np.empty(len(scores))
+        for some, _, near in rows.pooled(lambda some: np.ones((len(some), 1)), scores, 1):
+            found[some] = near[:, 0]
+        return found / np.sqrt(rows.counts)
+
+    @cached_property
+    def _restored(self) -> np.ndarray:
+        rows, fit = self._rows, self.fit
+        columns = rows.columns(fit.space.design, self.loading(fit))
+        fits = rows.columns(fit.space.design, fit.loading) if self._nested else columns
+        return restored(rows, rows.residuals, columns, fits, fit.inverse)
 
     def _by_rows(self, reduced: Reduced) -> np.ndarray:
-        problem, loading = reduced.space.problem, reduced.loading
-        gram = problem.rows.total(_squared_scores, self.fitted, reduced.space.design, problem.rho)
+        loading, design = reduced.loading, reduced.space.design
+        gram = self.problem.rows.total(_squared_scores, self.row_model, self._hat, design)
         if gram.random is None or gram.border is None:
             return gram.fixed
         mixed = loading.T @ gram.border
         return gram.fixed + mixed + mixed.T + loading.T @ (gram.random @ loading)
 
-    def _by_groups(self, reduced: Reduced) -> np.ndarray:
-        problem, groups = reduced.space.problem, self.options.groups
-        assert isinstance(problem.rows, MemoryRows) and groups is not None
-        total, design = np.zeros((reduced.count, reduced.count)), reduced.space.design
-        pairs, count = problem.rows.beside(groups), int(groups.max()) + 1
-        members = pairs.map(_members, self.fitted, problem.rho, count)
-        for first in range(0, count, _GROUPS_AT_ONCE):
-            some = slice(first, first + _GROUPS_AT_ONCE)
-            scores = members.total(_group_scores, design, reduced.loading, some)
-            total += scores.T @ scores
-        return total
+    def prior_variances(self, reduced: Reduced, covariance: np.ndarray) -> np.ndarray:
+        """What its prior adds to the variance of each fixed coefficient's score.
+
+        A precision is relative to the noise that the smoothing was set against. Where scores have
+        the `covariance` given, that is not the dispersion of one row, and it differs by term.
+        """
+        scales, precision = np.full(reduced.count, self.scale), reduced.precision
+        if not self.model_based:
+            inverse, space = reduced.inverse, reduced.space
+            actual, assumed = (
+                precision * np.einsum("ij,ij->i", inverse @ middle, inverse)
+                for middle in (covariance, reduced.information)
+            )
+            for term, own in zip(space.problem.terms, space.positions, strict=True):
+                if not term.levels and assumed[own].sum() > 0:
+                    scales[own] = max(actual[own].sum(), 0) / assumed[own].sum()
+        return scales * precision
 
     def by_bin(self, reduced: Reduced) -> list[np.ndarray]:
-        """By term, the variance of each bin's score, if the rows are independent."""
-        problem = reduced.space.problem
+        """By term, the variance of each bin's score. Dependence raises all its bins alike."""
         if self.model_based:
             return [self.scale * sums for sums in reduced.state.weights.by_bin]
-        sums = problem.rows.total(_squares_by_bin, self.fitted, problem.rho)
-        return [self._correction(problem.nobs) * each for each in sums]
+        sums = self.problem.rows.total(_squares_by_bin, self.row_model, self._hat)
+        if self.options.dependence is None:
+            return [self.correction * each for each in sums]
+        inverse = reduced.inverse
+        actual, assumed = (
+            np.einsum("ij,ji->i", inverse @ middle @ inverse, reduced.information)
+            for middle in (self.covariance(reduced), self._by_rows(reduced))
+        )
+        return [
+            each * max(actual[own].sum(), 0) / max(assumed[own].sum(), 1e-300)
+            for each, own in zip(sums, reduced.space.positions, strict=True)
+        ]
 
 
-def _scores(chunk: Chunk, fitted: Fitted, rho: float) -> np.ndarray:
-    return working_rows(chunk, fitted.model, fitted.predictor(chunk), rho).score
+def _residuals(rows: WhitenedRows, hat: Hat | None) -> np.ndarray:
+    """With `hat`, each is that from the fit without its observation."""
+    if hat is None:
+        return rows.residuals
+    return rows.residuals / np.maximum(1 - hat.diagonal(rows) / rows.counts, _LEAST_LEFT)
 
 
-def _squares(chunk: Chunk, fitted: Fitted, rho: float) -> np.ndarray:
-    squares, counts = _scores(chunk, fitted, rho) ** 2, chunk.sample.freq_weights
-    return squares if counts is None else squares / counts
-
-
-def _squared_scores(chunk: Chunk, fitted: Fitted, design: DesignMatrix, rho: float) -> Gram:
-    return design.gram(chunk, RowWeights(_squares(chunk, fitted, rho)))
-
-
-def _squares_by_bin(chunk: Chunk, fitted: Fitted, rho: float) -> list[np.ndarray]:
-    return chunk.by_bin(_squares(chunk, fitted, rho), 2)
-
-
-def _members(
-    pair: tuple[Chunk, np.ndarray], fitted: Fitted, rho: float, count: int
-) -> tuple[Chunk, sparse.csr_array]:
-    """The chunk, and a matrix that has each row's score in the row of its group."""
-    chunk, groups = pair
-    cells = groups, np.arange(len(chunk))
-    return chunk, sparse.csr_array((_scores(chunk, fitted, rho), cells), shape=(count, len(chunk)))
-
-
-def _group_scores(
-    pair: tuple[Chunk, sparse.csr_array], design: DesignMatrix, loading: np.ndarray, some: slice
+def _score_covariance(
+    rows: WhitenedRows, hat: Hat | None, design: DesignMatrix, loading: np.ndarray
 ) -> np.ndarray:
-    chunk, members = pair[0], pair[1][some]
-    scores = design.combine(chunk, members)
-    return scores + members @ design.random_rows(chunk) @ loading if len(loading) else scores
+    columns = rows.columns(design, loading)
+    return rows.score_covariance(columns, _residuals(rows, hat), design.fixed_count)
+
+
+def _squares(chunk: Chunk, model: RowModel, hat: Hat | None) -> np.ndarray:
+    rows = WhitenedRows([chunk], model)
+    return (rows.root * _residuals(rows, hat)) ** 2 / rows.counts
+
+
+def _squared_scores(chunk: Chunk, model: RowModel, hat: Hat | None, design: DesignMatrix) -> Gram:
+    return design.gram(chunk, RowWeights(_squares(chunk, model, hat)))
+
+
+def _squares_by_bin(chunk: Chunk, model: RowModel, hat: Hat | None) -> list[np.ndarray]:
+    return chunk.by_bin(_squares(chunk, model, hat), 2)

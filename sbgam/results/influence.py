@@ -6,9 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sbgam.inference.analysis import Analysis, Basis
-from sbgam.inference.bands import standard_error
-from sbgam.inference.noise import Covariance
+from sbgam.passes.chunk import row_weights
 from sbgam.results.predictor import predictor_target
 from sbgam.results.statistics import GLMStatistics
 
@@ -83,10 +81,10 @@ class InfluenceMethods(GLMStatistics):
             return weights * np.einsum(
                 "ij,ij->i", self._linear_responses(weights), covariates.linear
             )
-        analysis = self._analysis
-        plain = Analysis(analysis.layout, Basis(analysis.models, 1.0, Covariance()))
-        se = standard_error(plain, predictor_target(plain.layout, covariates))
-        return self._working_weights(False) * se**2
+        given = row_weights(self._training_rows()[0])
+        leverage = np.zeros(len(covariates))
+        leverage[slice(None) if given is None else given > 0] = self._analysis.leverage
+        return leverage
 
     def get_hat_matrix_diag(self, observed: bool = True) -> np.ndarray:
         """Each fitted row's leverage. `observed` is as in `get_influence`."""

@@ -85,7 +85,12 @@ class GLMStatistics:
     @property
     def _inference_df(self) -> float:
         """The degrees of freedom of t and F statistics; infinite if they are z and χ²."""
-        return np.inf
+        return self._denominator_df if self._record.use_t else np.inf
+
+    @property
+    def _denominator_df(self) -> float:
+        """For t and F statistics, also where only an argument asks for them."""
+        return self._analysis.reference_df if self.cov_type == "cluster" else self.df_resid
 
     @property
     def use_t(self) -> bool:

@@ -37,13 +37,6 @@ class WaldMethods(ComponentMethods):
         effect = matrix @ self.params.to_numpy()
         return effect, parsed.constants.ravel(), matrix @ covariance @ matrix.T
 
-    @property
-    def _denominator_df(self) -> float:
-        """For t and F statistics, also where only an argument asks for them."""
-        if self.use_t:
-            return self._inference_df
-        return self._analysis.reference_df if self.cov_type == "cluster" else self.df_resid
-
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test each constraint on `params` by itself. Returns statsmodels' `ContrastResults`.
 

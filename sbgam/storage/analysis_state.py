@@ -12,6 +12,7 @@ from sbgam.inference.goodness import Goodness
 from sbgam.inference.hypotheses import TermTests
 from sbgam.inference.layout import Layout, Normal, RandomPart
 from sbgam.inference.random_terms import VarianceComponent
+from sbgam.inference.robust.decisive import FEW
 from sbgam.storage import limits, literals, readout_state
 from sbgam.storage.limits import require
 from sbgam.terms.protocol import Readout
@@ -41,9 +42,11 @@ def dump(analysis: Analysis) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "asymptotic_bias": analysis.asymptotic_bias,
         "data_share": np.concatenate([np.empty(0), *analysis.data_share]),
         "edf": analysis.edf,
+        "band_df": analysis.band_df,
         "significance": np.reshape(analysis.tests.significance, (-1, 3)),
         "linearity": np.reshape(analysis.tests.linearity, (-1, 3)),
         "concurvity": analysis.tests.concurvity,
+        "decisive": np.reshape(analysis.tests.decisive, (-1, 2)),
     }
     if random is not None:
         upper = sparse.triu(random.information, format="csr").sorted_indices().tocoo()
@@ -98,10 +101,12 @@ def load(header: dict[str, Any], array: Arrays, spec: Specification) -> Analysis
         "asymptotic_bias": array("asymptotic_bias", size),
         "data_share": _split(array("data_share", sum(points)), points),
         "edf": array("edf", count),
+        "band_df": array("band_df", count),
         "tests": TermTests(
             significance=array("significance", count, 3),
             linearity=array("linearity", count, 3),
             concurvity=array("concurvity", count),
+            decisive=array("decisive", count, 2),
         ),
         "variance_components": [
             each for j, term in enumerate(terms) for each in _load_variances(term, layout, j)
@@ -110,6 +115,9 @@ def load(header: dict[str, Any], array: Arrays, spec: Specification) -> Analysis
         **{name: _number(statistics[name]) for name in _STATISTICS},
     }
     require(np.isfinite(values["estimate"]).all(), "the estimate is not finite")
+    require((values["band_df"] > 0).all(), "a band has no degrees of freedom")
+    rows = values["tests"].decisive[:, 0]
+    require(np.isin(rows, range(FEW + 1)).all(), "the count of decisive rows is impossible")
     return Analysis.restore(layout, values)
 
 

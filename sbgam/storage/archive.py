@@ -59,6 +59,7 @@ _FIT: dict[str, Any] = {
     "rho": float | None,
     "estimated_rho": bool,
     "estimated_scale": bool | None,
+    "use_t": bool,
 }
 _HISTORY = ("objective", "change", "step_size", "inner_sweeps", "inner_residuals")
 

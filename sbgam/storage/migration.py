@@ -4,10 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from sbgam.storage import literals
 from sbgam.storage.analysis_state import Arrays
 
 # The members of "fit" that format 1 lacks, with the values that its fits had.
-_ADDED_IN_2: dict[str, Any] = {"rho": None, "estimated_rho": False, "estimated_scale": None}
+_ADDED_IN_2: dict[str, Any] = {
+    "rho": None,
+    "estimated_rho": False,
+    "estimated_scale": None,
+    "use_t": False,
+}
 
 
 def from_version_1(
@@ -24,6 +30,10 @@ def from_version_1(
     ends = linear_count + np.cumsum([0, *(2 * len(points) for points in grids)])
 
     def converted(name: str, *shape: int) -> np.ndarray:
+        if name == "band_df":
+            return np.full(shape, float(literals.load(header["statistics"]["reference_df"])))
+        if name == "decisive":
+            return np.zeros(shape)
         if name not in ("asymptotic_variance", "data_share"):
             return array(name, *shape)
         parts = np.split(array(name, int(ends[-1])), ends)[1:-1]

@@ -44,11 +44,10 @@ def test_wald_tests(name, cov_type):
     assert_same_tests(*pair(name, cov_type=cov_type))
 
 
-def test_everything_follows_use_t(monkeypatch):
+def test_everything_follows_use_t():
     own, glm = pair("Gaussian-Identity")
     assert not own.use_t
-    monkeypatch.setattr(type(own), "_inference_df", own.df_resid)
-    glm = glm.model.fit(use_t=True)
+    own, glm = own.model.fit(use_t=True), glm.model.fit(use_t=True)
     assert_same_tests(own, glm)
     assert_allclose(own.pvalues, glm.pvalues, rtol=1e-6)
     assert_allclose(own.conf_int(), glm.conf_int())

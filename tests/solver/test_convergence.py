@@ -157,7 +157,7 @@ def test_a_warm_start_is_already_there():
         {"maxiter": 2.5},
         {"scale": -1},
         {"scale": "pearson"},
-        {"cov_type": "HC3"},
+        {"cov_type": "HC9"},
         {"bandwidth_method": "cv"},
     ],
     ids=str,

@@ -343,6 +343,16 @@ def _overdispersion(results: WaldMethods) -> list[str]:
     ]
 
 
+def _decisive_rows(results: WaldMethods) -> list[str]:
+    pairs = zip(results._spec.smooths, results._analysis.tests.decisive, strict=True)
+    return [
+        f"A few rows decide the test of {term.label}: without the {rows:.0f} most influential, "
+        f"P(zero) would be about {pvalue:.2g}. Look for outliers, as with get_influence()."
+        for term, (rows, pvalue) in pairs
+        if rows
+    ]
+
+
 def _notes(results: WaldMethods) -> list[str]:
     spec = results._spec
     notes = [*results._record.notes, *spec.notes, *_overdispersion(results)]
@@ -361,6 +371,7 @@ def _notes(results: WaldMethods) -> list[str]:
             f"Concurvity is above {_HIGH_CONCURVITY} for {', '.join(high)}: the other terms can "
             "mimic most of such a curve, so its shape is less certain than the fit as a whole."
         )
+    notes += _decisive_rows(results)
     notes.append(
         "A curve's bias and std err are root mean squares over the data, and conc. is its "
         "concurvity. P(zero) is the p-value of the test of no effect, which has df degrees of "

@@ -1,0 +1,116 @@
+"""Which rows' scores a sandwich lets be correlated: a matrix K, for the sum Σᵢⱼ Kᵢⱼ·sᵢsⱼ′.
+
+K is never formed. `pooled` goes through the rows in blocks, and gives their scores S and K·S.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft, sparse
+
+from sbgam.passes.serial import Lags
+
+Scores = Callable[[np.ndarray], np.ndarray]  # from the numbers of some rows to a row for each
+Pooled = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]  # those numbers, S and K·S
+
+
+def blocks(rows: np.ndarray, step: int) -> list[np.ndarray]:
+    return [rows[first : first + step] for first in range(0, len(rows), step)]
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """K is one for two rows of a group, and otherwise zero."""
+
+    groups: np.ndarray  # of each row with weight, numbered from zero
+
+    @cached_property
+    def count(self) -> float:
+        """The number of independent units."""
+        return int(self.groups.max()) + 1
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        return np.argsort(self.groups, kind="stable")
+
+    def pooled(self, scores: Scores, step: int) -> Pooled:
+        ordered = self.groups[self._order]
+        cuts = np.unique(np.searchsorted(ordered, ordered[::step]))[1:]
+        for batch in np.split(self._order, cuts):  # of whole groups, however large
+            first, parts = self.groups[batch[0]], blocks(batch, step)
+            totals, count = np.zeros(()), self.groups[batch[-1]] - first + 1
+            for rows in parts:
+                own, starts = scores(rows), np.arange(len(rows) + 1)
+                cells = np.ones(len(rows)), self.groups[rows] - first, starts
+                totals = totals + sparse.csc_array(cells, shape=(count, len(rows))) @ own
+            for rows in reversed(parts):
+                own = own if rows is parts[-1] else scores(rows)
+                yield rows, own, totals[self.groups[rows] - first]
+
+    def squared(self) -> "Clusters":
+        """The dependence whose K has the squares of this one's entries."""
+        return self
+
+
+@dataclass(frozen=True)
+class LagWindow:
+    """K is a weight that depends on the lag between two rows, as in Newey and West's estimator."""
+
+    times: np.ndarray  # of each row with weight: distinct whole numbers
+    weights: np.ndarray  # by lag, from zero
+
+    @classmethod
+    def along(cls, lags: Lags, weights: np.ndarray) -> "LagWindow":
+        """For rows in series, which are laid end to end and further apart than the window."""
+        first = lags.previous
+        rank = (first != np.arange(len(first))).astype(int)
+        while rank[first].any():
+            rank, first = rank + rank[first], first[first]
+        weights, order = weights[: rank.max() + 1], np.lexsort((rank, first))
+        times = np.empty_like(rank)
+        times[order] = np.cumsum(np.where(rank[order], 1, len(weights))) - len(weights)
+        return cls(times, weights)
+
+    @property
+    def reach(self) -> int:
+        return len(self.weights) - 1
+
+    @cached_property
+    def count(self) -> float:
+        """The number of windows that the series would fill without overlap."""
+        width = max(2 * self.weights.sum() - self.weights[0], 1.0)
+        series = 1 + np.count_nonzero(np.diff(self.times[self._order]) > self.reach)
+        return float((len(self.times) + series * self.reach) / width)
+
+    @property
+    def groups(self) -> np.ndarray:
+        """Blocks of time, which as clusters have the same weights on average as Bartlett's."""
+        return np.unique(self.times // len(self.weights), return_inverse=True)[1]
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        return np.argsort(self.times, kind="stable")
+
+    def pooled(self, scores: Scores, step: int) -> Pooled:
+        times, reach, step = self.times[self._order], self.reach, max(step, self.reach)
+        for start in range(times[0], times[-1] + 1, step):
+            edges = start + np.array([-reach, 0, step, step + reach])
+            before, first, last, after = np.searchsorted(times, edges)
+            if first == last:
+                continue
+            at, own = times[before:after] - times[before], scores(self._order[before:after])
+            size = fft.next_fast_len(int(at[-1]) + 2 * reach + 1, real=True)
+            series, window = np.zeros((size, own.shape[1])), np.zeros(size)
+            series[at] = own
+            window[np.arange(reach + 1)] = window[-np.arange(reach + 1)] = self.weights
+            series = fft.irfft(fft.rfft(series, axis=0) * fft.rfft(window)[:, None], size, axis=0)
+            inner = slice(first - before, last - before)
+            yield self._order[first:last], own[inner], series[at[inner]]
+
+    def squared(self) -> "LagWindow":
+        return LagWindow(self.times, self.weights**2)
+
+
+Dependence = Clusters | LagWindow

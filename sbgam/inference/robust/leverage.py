@@ -1,0 +1,93 @@
+"""How much of its own response a fit gives back to a row, and residuals with that restored."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sbgam.inference.reduction import Reduced
+from sbgam.inference.robust.dependence import Scores
+from sbgam.inference.robust.whitened import RowModel, WhitenedRows
+from sbgam.passes.design import DesignMatrix
+from sbgam.passes.rows import MemoryRows
+from sbgam.solver.arrowhead import Elimination
+
+# The series for (1 − h)^−½. These terms restore 99% of a residual whose leverage is a half, and
+# stay finite at a leverage of one.
+_INVERSE_ROOT = (1 / 2, 3 / 8, 5 / 16, 35 / 128)
+_SLIGHT = 0.01  # a term that changes the residuals by less than this share is the last
+
+
+@dataclass(frozen=True)
+class Hat:
+    """The map from the whitened working response to the fitted values, by its factors."""
+
+    design: DesignMatrix
+    inverse: np.ndarray
+    reported: DesignMatrix  # the columns that give the fixed terms' fitted values
+    responses: np.ndarray  # of their coefficients, to the scores
+    loading: np.ndarray
+    levels: Elimination | None  # the equations of the random coefficients, given the fixed
+
+    @classmethod
+    def of(cls, reduced: Reduced) -> "Hat":
+        space, inverse = reduced.space, reduced.inverse
+        design, reports = space.design, [each.reported_table() for each in space.components]
+        tables = [t if r is None else r[0] for t, r in zip(design.tables, reports, strict=True)]
+        responses = [
+            inverse[part] if r is None else r[1] @ inverse[part]
+            for part, r in zip(design.parts, reports, strict=True)
+        ]
+        return cls(
+            design,
+            inverse,
+            replace(design, tables=tables) if any(reports) else design,
+            np.vstack([inverse[space.linear], *responses]),
+            reduced.loading,
+            reduced.levels if len(reduced.loading) else None,
+        )
+
+    def diagonal(self, rows: WhitenedRows) -> np.ndarray:
+        """Each row's leverage. They add up to the degrees of freedom of the fit."""
+        random = None if self.levels is None else rows.random(self.design)
+        width = self.design.fixed_count + (0 if self.levels is None else len(self.levels.schur))
+        parts = []
+        for some in rows.blocks(width):
+            own = rows.fixed(self.design, some)
+            shown = own if self.reported is self.design else rows.fixed(self.reported, some)
+            parts.append(np.zeros(len(some)))
+            if self.levels is not None and random is not None:
+                levels = random[some]
+                shift = levels @ self.loading
+                own = own + shift
+                parts[-1] += self.levels.inverse_forms(levels)
+                parts[-1] += np.einsum("ij,ij->i", shift @ self.inverse, own)
+            parts[-1] += np.einsum("ij,ij->i", shown @ self.responses, own)
+        return np.concatenate(parts)
+
+
+def leverages(reduced: Reduced, model: RowModel) -> np.ndarray:
+    problem = reduced.space.problem
+    assert isinstance(problem.rows, MemoryRows)
+    hat = Hat.of(reduced)
+    rows = (WhitenedRows([chunk], model) for chunk in problem.rows.chunks)
+    return np.concatenate([hat.diagonal(each) for each in rows])
+
+
+def restored(
+    rows: WhitenedRows, residuals: np.ndarray, columns: Scores, fits: Scores, inverse: np.ndarray
+) -> np.ndarray:
+    """The residuals, with what the fit took from each cluster or window put back.
+
+    With H the hat matrix, they are (I − K∘H)^−½ times those given. For clusters that is Bell and
+    McCaffrey's correction. The scores are against `columns`, and `fits` give the fitted values.
+    """
+    total, term, size = residuals.copy(), residuals, np.linalg.norm(residuals)
+    for coefficient in _INVERSE_ROOT:
+        fitted = np.empty(len(rows))
+        for some, _, near in rows.pooled(columns, term, len(inverse)):
+            fitted[some] = np.einsum("ij,ij->i", fits(some) @ inverse, near)
+        term = fitted / np.sqrt(rows.counts)
+        total += coefficient * term
+        if coefficient * np.linalg.norm(term) <= _SLIGHT * size:
+            break
+    return total

@@ -1,0 +1,92 @@
+"""The robust covariance of a test's scores, from the residuals of its null model.
+
+A fit's own residuals are far too small in the directions that few rows or few events decide, since
+it follows those rows. The null model's are not. They make the statistic self-normalised: with G
+independent units it is at most G, and for normal scores it is G times a beta variable.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from sbgam.inference.noise import Noise
+from sbgam.inference.reduction import Reduced
+from sbgam.inference.robust.leverage import restored
+from sbgam.inference.robust.whitened import WhitenedRows, over_rows
+from sbgam.passes.chunk import Predictor
+from sbgam.passes.design import DesignMatrix
+from sbgam.solver.matrices import Cholesky
+
+# Where a rare event did not happen, every residual is small and of one sign, and the sandwich sees
+# a sure effect. So no direction gets less than this share of the variance that the model gives it,
+# at the sandwich's typical scale.
+FLOOR = 0.5
+# With this many units for each coefficient, leverage changes a variance by under 1%.
+_AMPLE = 100
+
+
+class NullModel(NamedTuple):
+    """A hypothesis, in the solver's fixed coefficients."""
+
+    directions: np.ndarray  # a row for each tested column, less its fit by all that is not tested
+    change: np.ndarray  # from the whole fit to that under the hypothesis
+    predictor: Predictor  # of the latter
+    held: tuple[np.ndarray, np.ndarray]  # R and C, where the inverse of its matrix is H⁻¹ − R′CR
+    prior_variances: np.ndarray  # of the scores, from the priors of the coefficients that are left
+    model_based: np.ndarray  # the covariance of the tested scores, at a dispersion of one
+
+
+def score_covariances(
+    reduced: Reduced, noise: Noise, nulls: Sequence[NullModel]
+) -> list[np.ndarray]:
+    problem, dependence = reduced.space.problem, noise.options.dependence
+    loading = noise.loading(reduced)
+    small = dependence is not None and dependence.count < _AMPLE * reduced.count
+    leverage = (reduced.inverse, reduced.loading) if small else None
+    arguments = reduced.space.design, loading, leverage, nulls
+    sums = over_rows(problem, noise.row_model, dependence, _covariances, *arguments)
+    factor = noise.lost_to_levels if small else noise.lost_to_fit
+    levels = noise.level_covariance(reduced)
+    return [
+        factor * own
+        + null.directions @ (levels + np.diag(null.prior_variances)) @ null.directions.T
+        for own, null in zip(sums, nulls, strict=True)
+    ]
+
+
+def _covariances(
+    rows: WhitenedRows,
+    design: DesignMatrix,
+    loading: np.ndarray,
+    leverage: tuple[np.ndarray, np.ndarray] | None,
+    nulls: Sequence[NullModel],
+) -> list[np.ndarray]:
+    columns = fits = rows.columns(design, loading)
+    if leverage is not None and leverage[1] is not loading:
+        fits = rows.columns(design, leverage[1])
+
+    def covariance(null: NullModel) -> np.ndarray:
+        residuals = rows.residuals_about(null.predictor)
+        if leverage is not None:
+            inverse = leverage[0] - null.held[0].T @ null.held[1] @ null.held[0]
+            residuals = restored(rows, residuals, columns, fits, inverse)
+        return rows.score_covariance(
+            lambda some: columns(some) @ null.directions.T, residuals, design.fixed_count
+        )
+
+    return [covariance(null) for null in nulls]
+
+
+def floored_sums(
+    score: np.ndarray, covariance: np.ndarray, model_based: np.ndarray, rungs: np.ndarray
+) -> np.ndarray:
+    """The χ² statistic of the first k scores, for each k in `rungs`."""
+    root = solve_triangular(Cholesky(model_based).factor, np.eye(len(score)), lower=True)
+    z, ratios = root @ score, root @ covariance @ root.T
+    floor, sums = FLOOR * np.median(ratios.diagonal()), []
+    for k in rungs:
+        values, vectors = np.linalg.eigh(ratios[:k, :k])
+        sums.append(np.sum((z[:k] @ vectors) ** 2 / np.maximum(values, floor)))
+    return np.array(sums)

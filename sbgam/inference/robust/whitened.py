@@ -1,0 +1,159 @@
+"""The rows of the working model, scaled so that the model calls them independent and alike.
+
+A row's score is then its row of the design times its residual, with or without AR(1) errors.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from sbgam.inference.goodness import Fitted
+from sbgam.inference.robust.dependence import Clusters, Dependence, Pooled, Scores, blocks
+from sbgam.passes.chunk import Chunk, Predictor
+from sbgam.passes.design import DesignMatrix
+from sbgam.passes.rows import MemoryRows
+from sbgam.solver.linearize import Linearization
+from sbgam.solver.problem import Problem
+
+T = TypeVar("T")
+
+_BLOCK_CELLS = 2**21  # of the dense rows that are held at once
+
+
+class RowModel(NamedTuple):
+    """What gives any row its residual and its weight."""
+
+    fitted: Fitted
+    weighted_at: Predictor  # that of the working model; for the paper's curves, not the fitted one
+    rho: float
+
+    @classmethod
+    def of(cls, fitted: Fitted, state: Linearization) -> "RowModel":
+        return cls(fitted, state.space.predictor(state.vector), state.space.problem.rho)
+
+
+class WhitenedRows:
+    def __init__(
+        self, chunks: Sequence[Chunk], model: RowModel, dependence: Dependence | None = None
+    ) -> None:
+        self.chunks, self.rho, self.dependence, fitted = chunks, model.rho, dependence, model.fitted
+        self.lags, self.starts = chunks[0].lags, np.cumsum([0, *map(len, chunks)])
+        self.predictor = self._joined(fitted.predictor)
+        weight, y = self._joined(lambda chunk: chunk.weight), self._joined(lambda chunk: chunk.y)
+        information = fitted.model.information(self.evaluate(model.weighted_at))
+        self.root = np.sqrt(weight * np.maximum(information, 1e-300))
+        self.residuals = self._decorrelate(
+            weight * fitted.model.score(self.predictor, y) / self.root
+        )
+
+    def __len__(self) -> int:
+        return int(self.starts[-1])
+
+    def _joined(self, function: Callable[[Chunk], np.ndarray]) -> np.ndarray:
+        return np.concatenate([function(chunk) for chunk in self.chunks])
+
+    def _decorrelate(self, values: np.ndarray) -> np.ndarray:
+        return values if self.lags is None else self.lags.whiten(values, self.rho)
+
+    def whiten(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each row, in the units of the predictor."""
+        return self._decorrelate(self.root * values)
+
+    def evaluate(self, predictor: Predictor) -> np.ndarray:
+        return self._joined(predictor.at)
+
+    def residuals_about(self, predictor: Predictor) -> np.ndarray:
+        """Those of another fit to the same working response."""
+        return self.residuals + self.whiten(self.predictor - self.evaluate(predictor))
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The number of separate observations that each row stands for."""
+        if isinstance(self.dependence, Clusters) or self.chunks[0].sample.freq_weights is None:
+            return np.ones(len(self))
+        return self._joined(lambda chunk: np.asarray(chunk.sample.freq_weights))
+
+    def _plain(self, design: DesignMatrix, rows: np.ndarray) -> np.ndarray:
+        owners = np.searchsorted(self.starts, rows, side="right") - 1
+        found = np.empty((len(rows), design.fixed_count))
+        for k in np.unique(owners):
+            own = owners == k
+            found[own] = design.fixed_rows(self.chunks[k][rows[own] - self.starts[k]])
+        return found * self.root[rows, None]
+
+    def fixed(self, design: DesignMatrix, rows: np.ndarray) -> np.ndarray:
+        """Some rows of the fixed columns."""
+        if self.lags is None:
+            return self._plain(design, rows)
+        c = self._correlations[rows, None]
+        earlier = self._plain(design, self.lags.previous[rows])
+        return (self._plain(design, rows) - c * earlier) / np.sqrt(1 - c * c)
+
+    @cached_property
+    def _correlations(self) -> np.ndarray:
+        assert self.lags is not None
+        return self.lags.correlations(self.rho)
+
+    def random(self, design: DesignMatrix) -> sparse.csr_array:
+        """All rows of the random columns."""
+        plain = sparse.vstack([design.random_rows(chunk) for chunk in self.chunks], format="csr")
+        own = sparse.csr_array(sparse.diags_array(self.root) @ plain)
+        if self.lags is None:
+            return own
+        c = self._correlations
+        changes = own - sparse.diags_array(c) @ own[self.lags.previous]
+        return sparse.csr_array(sparse.diags_array(1 / np.sqrt(1 - c * c)) @ changes)
+
+    def columns(self, design: DesignMatrix, loading: np.ndarray) -> Scores:
+        """The fixed columns, each with the random columns that `loading` gives it."""
+        random = self.random(design) if loading.any() else None
+
+        def some(rows: np.ndarray) -> np.ndarray:
+            own = self.fixed(design, rows)
+            return own if random is None else own + random[rows] @ loading
+
+        if len(self) * design.fixed_count > 4 * _BLOCK_CELLS:
+            return some
+        return some(np.arange(len(self))).__getitem__
+
+    def blocks(self, width: int) -> list[np.ndarray]:
+        return blocks(np.arange(len(self)), max(_BLOCK_CELLS // width, 1))
+
+    def pooled(self, columns: Scores, residuals: np.ndarray, width: int) -> Pooled:
+        """Blocks of rows, their scores, and the sums of the scores that each may depend on."""
+        each = residuals / np.sqrt(self.counts)
+
+        def scores(rows: np.ndarray) -> np.ndarray:
+            return columns(rows) * each[rows, None]
+
+        if self.dependence is not None:
+            yield from self.dependence.pooled(scores, max(_BLOCK_CELLS // width, 1))
+            return
+        for rows in self.blocks(width):
+            own = scores(rows)
+            yield rows, own, own
+
+    def score_covariance(self, columns: Scores, residuals: np.ndarray, width: int) -> np.ndarray:
+        total = sum(own.T @ near for _, own, near in self.pooled(columns, residuals, width))
+        return (total + np.transpose(total)) / 2
+
+
+def _one_chunk(chunk: Chunk, function: Callable[..., T], model: RowModel, *args: Any) -> T:
+    return function(WhitenedRows([chunk], model), *args)
+
+
+def over_rows(
+    problem: Problem,
+    model: RowModel,
+    dependence: Dependence | None,
+    function: Callable[..., T],
+    *args: Any,
+) -> T:
+    """The total of `function(rows, *args)`. Rows that may be dependent are all given at once."""
+    if dependence is None:
+        return problem.rows.total(_one_chunk, function, model, *args)
+    assert isinstance(problem.rows, MemoryRows)
+    return function(WhitenedRows(problem.rows.chunks, model, dependence), *args)
