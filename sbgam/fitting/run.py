@@ -10,6 +10,7 @@ from sbgam.fitting.smoothing import choose, is_open
 from sbgam.inference.covariance import effective_df, resmoothing
 from sbgam.selection.degrees import TOLERANCE, stated_degrees
 from sbgam.selection.dispersion import penalized_edf, update_parameter
+from sbgam.selection.scales import with_chosen_scales
 from sbgam.solver.problem import Problem, with_model
 
 _PARAMETER_ROUNDS = 30
@@ -22,6 +23,7 @@ _DEGREES_ROUNDS = 15
 
 def run(problem: Problem, settings: Settings) -> Estimate:
     refuse_impossible(problem)
+    problem = with_chosen_scales(problem)
     for term in problem.terms:
         term.check(problem.calibration)
     fit = _choose_and_fit(problem, settings)

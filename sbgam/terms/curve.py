@@ -18,7 +18,8 @@ from sbgam.smoothing.warp import Warp
 from sbgam.smoothing.waves import Waves
 from sbgam.terms import spectrum
 from sbgam.terms.margin import Margin, points_for
-from sbgam.terms.protocol import Amount, Calibration, Component, Ladder, Readout, Term
+from sbgam.terms.protocol import Amount, Calibration, Component, Ladder, Readout, Residuals, Term
+from sbgam.terms.scale import best_warp
 
 # The pilot's span, as a share of the curve's and at most; set on the coverage benchmark. A curve
 # that is fitted as a straight line may still bend a little, and its band must allow for that.
@@ -79,6 +80,14 @@ class Curve(Term):
     @property
     def margin(self) -> Margin:
         return self.margins[0]
+
+    @property
+    def chooses_scale(self) -> bool:
+        return self.options.adaptive and not self.margin.periodic
+
+    def rescaled(self, residuals: Residuals) -> Term:
+        warp = best_warp(self.margin, self.kernel, residuals)
+        return self if warp is self.margin.warp else replace(self, margins=(replace(self.margin, warp=warp),))
 
     def _most_waves(self, calibration: Calibration) -> int:
         return spectrum.most_waves(calibration.most_points)

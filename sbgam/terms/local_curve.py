@@ -147,9 +147,7 @@ class LocalCurve(Curve):
         margin = self.margin
         if margin.given_span is not None:
             return []
-        ranks = np.cumsum(margin.bins.mass) / margin.bins.mass.sum()
-        low, high = margin.positions[np.searchsorted(ranks, [0.05, 0.95])]
-        if not self.options.adaptive and high - low < min(_CROWDED, 2 * amounts[0]):
+        if not self.options.adaptive and margin.bulk(margin.warp) < min(_CROWDED, 2 * amounts[0]):
             return [
                 f"{self.label}: a few far values of {self.options.name} stretch its range, so "
                 "that nine tenths of the rows share one window and their curve is flattened. "

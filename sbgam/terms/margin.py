@@ -59,6 +59,11 @@ class Margin:
     def centre(self) -> float:
         return float(np.average(self.bins.values, weights=self.bins.mass))
 
+    def bulk(self, warp: Warp) -> float:
+        """The share of a scale that the middle nine tenths of the rows take up."""
+        ranks = np.cumsum(self.bins.mass) / self.bins.mass.sum()
+        return float(np.ptp(warp.position(self.bins.values[np.searchsorted(ranks, [0.05, 0.95])])))
+
     def standardize(self, x: np.ndarray) -> np.ndarray:
         return (x - self.centre) / self.warp.length
 

@@ -52,6 +52,21 @@ class Amount(NamedTuple):
     limit: float | None = None  # what to report in place of `high`, if that is reached
 
 
+class Residuals(NamedTuple):
+    """What a fit leaves, as one term sees it."""
+
+    scores: np.ndarray  # sums by bin
+    weights: np.ndarray
+    pearson: float  # over all the rows
+    nobs: float
+    dispersion_range: tuple[float, float]
+
+    @property
+    def noise(self) -> float:
+        """The variance of the scores' total."""
+        return float(np.clip(self.pearson / self.nobs, *self.dispersion_range) * self.weights.sum())
+
+
 class Ladder(NamedTuple):
     """Some of all the coefficients of a term, smoothest first."""
 
@@ -150,6 +165,14 @@ class Term(ABC):
         """The straight lines at x, scaled so that with their multiplier they are of size one."""
         columns = x.reshape(len(x), -1).T
         return [self.margins[k].standardize(columns[k]) / self.square**0.5 for k in self.straight]
+
+    @property
+    def chooses_scale(self) -> bool:
+        return False
+
+    def rescaled(self, residuals: Residuals) -> "Term":
+        """The term on the scale that best suits the residuals of the straight lines."""
+        return self
 
     @abstractmethod
     def amounts(self, calibration: Calibration) -> tuple[Amount, ...]:
