@@ -6,7 +6,7 @@ import numpy as np
 
 from sbgam.fitting.estimate import Estimate, Settings, estimate, refuse_impossible
 from sbgam.fitting.plugin import plug_in
-from sbgam.fitting.smoothing import choose, is_open
+from sbgam.fitting.smoothing import choose, is_open, with_enough_bins
 from sbgam.inference.covariance import effective_df, resmoothing
 from sbgam.selection.degrees import TOLERANCE, stated_degrees
 from sbgam.selection.dispersion import penalized_edf, update_parameter
@@ -42,7 +42,7 @@ def settle(fit: Estimate, settings: Settings) -> Estimate:
 def _choose_and_fit(problem: Problem, settings: Settings) -> Estimate:
     if not is_open(problem):
         given = [np.array([a.start for a in t.amounts(problem.calibration)]) for t in problem.terms]
-        return estimate(problem, given, settings)
+        return estimate(with_enough_bins(problem, given), given, settings)
     selection, found = choose(problem, settings.covariance, settings.report)
     fit = estimate(selection.space.problem, selection.amounts, settings, selection)
     return replace(fit, correlations=found)

@@ -1,6 +1,6 @@
 """The choice of smoothing for a whole fit, which allows for dependence between the rows."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from sbgam.passes.rows import MemoryRows
 from sbgam.passes.serial import Lags
 from sbgam.selection.correlation import Correlation, correlations
 from sbgam.selection.degrees import Degrees, stated_degrees
+from sbgam.selection.scales import with_scales_of
 from sbgam.selection.search import Selection, search
 from sbgam.solver.problem import Problem, Statement, prepare
 
@@ -32,7 +33,11 @@ def choose(
     """The smoothing, and any correlation that the model did not declare."""
     degrees = stated_degrees(problem.terms)
     working = _working_statement(problem, covariance)
-    selection = _search(problem if working is None else prepare(working), degrees, report)
+    selection = _search(
+        problem if working is None else with_scales_of(prepare(working), problem.terms),
+        degrees,
+        report,
+    )
     found = [] if selection.space.problem.statement.lags is not None else correlations(selection)
     limits = {
         each.term: Degrees(each.edf, False) for each in found if each.edf < selection.edf[each.term]
@@ -62,11 +67,20 @@ def _search(
     start: list[np.ndarray] | None = None,
 ) -> Selection:
     selection = search(problem, degrees, report, start)
-    pairs = zip(problem.terms, selection.space.amounts, strict=True)
-    if fine := [j for j, (term, amounts) in enumerate(pairs) if term.outgrows_bins(amounts)]:
-        finer = replace(prepare(problem.statement, fine), rho=selection.space.problem.rho)
-        return search(finer, degrees, report, selection.space.amounts)
-    return selection
+    finer = with_enough_bins(selection.space.problem, selection.space.amounts)
+    return (
+        selection
+        if finer is selection.space.problem
+        else search(finer, degrees, report, selection.space.amounts)
+    )
+
+
+def with_enough_bins(problem: Problem, amounts: Sequence[np.ndarray]) -> Problem:
+    pairs = enumerate(zip(problem.terms, amounts, strict=True))
+    if fine := [j for j, (term, own) in pairs if term.outgrows_bins(own)]:
+        finer = with_scales_of(prepare(problem.statement, fine), problem.terms)
+        return replace(finer, rho=problem.rho)
+    return problem
 
 
 def _chosen_fixed(problem: Problem) -> list[int]:

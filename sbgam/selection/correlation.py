@@ -18,15 +18,22 @@ from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.rows import MemoryRows
 from sbgam.passes.serial import Lags
 from sbgam.selection.restricted import Restricted
+from sbgam.selection.scales import with_scales_of
 from sbgam.selection.search import Selection, search
 from sbgam.solver.linearize import linearize
 from sbgam.solver.problem import prepare
 
-_LEAST_BINS = 50  # fewer values are a factor in all but name, and show no spectrum
+_LEAST_BINS = 30  # fewer values are a factor in all but name, and show no spectrum
 _REACH = 1.5  # a curve absorbs the waves up to about this multiple of its edf
-_DOUBT = 1.0  # the z of the quick look above which the curve is fitted again
+_DOUBT = 3.0  # the z of the quick look above which the curve is fitted again
 _LEVEL = 5e-4  # of each test, so that twenty curves of independent rows seldom give a warning
 _LEAST_INFLATION = 1.6  # of the variance of a long mean, below which the errors hardly matter
+_TIED = 1.5  # the mean number of rows in a bin from which they can speak for its variance
+# Noise is spread along the whole covariate. If its typical square is under this share of its mean
+# square, it is a jump or a spike of the curve's own.
+_SPREAD_OUT = 0.3
+_NOISELESS = 1e-8  # below this share of the variance, the errors are those of the arithmetic
+_MEDIAN_SQUARE = special.chdtri(1, 0.5)
 
 
 class Correlation(NamedTuple):
@@ -36,15 +43,21 @@ class Correlation(NamedTuple):
     tied: bool  # whether many rows share each value
 
 
+class _Refit(NamedTuple):
+    criterion: float
+    edf: float
+    rho: float
+    dispersion: float
+    innovations: np.ndarray
+
+
 def _by_bin(chunk: Chunk, model: Quasilikelihood, at: Predictor) -> tuple[list[np.ndarray], ...]:
     """The sums of the scores, of their variances and of their squares, and the count of rows."""
     u, counts = at.at(chunk), chunk.sample.freq_weights
     score, information = chunk.weight * model.score(u, chunk.y), chunk.weight * model.information(u)
-    rows = np.ones(len(u))
-    squares = score**2 if counts is None else score**2 / np.minimum(counts, 1)
-    return tuple(
-        chunk.by_bin(*each) for each in [(score,), (information, 2), (squares, 2), (rows, 0)]
-    )
+    rows = np.ones(len(u)) if counts is None else counts
+    sums = (score, 1), (information, 2), (score**2 / rows, 2), (rows, 0)
+    return tuple(chunk.by_bin(*each) for each in sums)
 
 
 def correlations(selection: Selection) -> list[Correlation]:
@@ -55,6 +68,7 @@ def correlations(selection: Selection) -> list[Correlation]:
         for j, term in enumerate(problem.terms)
         if len(term.margins) == 1 and not term.levels and len(term.mass) >= _LEAST_BINS
         if term.margins[0].given_span is None and term.options.df is None
+        if not term.margins[0].crowded(term.margins[0].warp)
     ]
     if not curves:
         return []
@@ -67,48 +81,59 @@ def _examine(
     selection: Selection,
     j: int,
     score: np.ndarray,
-    information: np.ndarray,
+    weights: np.ndarray,
     squares: np.ndarray,
     rows: np.ndarray,
 ) -> Correlation | None:
-    problem, count = selection.space.problem, len(score)
-    if (
-        not information.min() > 0
-        or squares.sum() < 1e-9 * problem.information * problem.null_pearson / problem.nobs
-    ):
-        return None  # what is left is not noise, but rounding or the width of a bin
-    first = min(int(_REACH * selection.edf[j]) + 1, count // 2)
-    powers = fft.dct(score / np.sqrt(information), norm="ortho")[first:] ** 2
-    tilt = np.cos(np.pi * np.arange(first, count) / count)
-    tilt -= tilt.mean()
-    falling = powers @ tilt / powers.mean() / np.sqrt(2 * tilt @ tilt)
-    # A mean of several rows should vary as those rows say it does. Few bins may decide that.
-    shares = squares / information
-    scatter = powers.mean() / shares.mean()
-    df = len(powers) * shares.mean() ** 2 / np.mean(shares**2)
-    scattered = rows.mean() > 1.5 and special.chdtrc(df, df * scatter) < _LEVEL
-    if falling < _DOUBT and not (scattered and scatter > _LEAST_INFLATION):
+    space, problem, count = selection.space, selection.space.problem, len(score)
+    term, dispersion = problem.terms[j], squares.sum() / weights.sum()
+    if not (weights.min() > 0 and dispersion > _NOISELESS * problem.null_pearson / problem.nobs):
+        return None
+    means = space.components[j].table @ selection.vector[space.design.parts[j]] + score / weights
+    scatter = _scatter(term.points, means, dispersion / weights) if rows.mean() > _TIED else 1.0
+    scattered = scatter > _LEAST_INFLATION and special.chdtrc(count / 4, count / 4 * scatter) < 0.05
+    if not scattered and _falling(score / np.sqrt(weights), selection.edf[j]) < _DOUBT:
         return None
 
-    means = selection.space.components[j].table @ selection.vector[selection.space.design.parts[j]]
-    edf, rho, evidence = _refit(selection, j, means + score / information, information)
-    serial = rho > 0 and special.chdtrc(1, evidence) / 2 < _LEVEL
-    inflation = ((1 + rho) / (1 - rho) if serial else 1.0) * (scatter if scattered else 1.0)
-    tied = problem.terms[j].margins[0].bins.exact and rows.mean() > 1.5
-    return Correlation(j, inflation, edf, bool(tied)) if inflation > _LEAST_INFLATION else None
+    white, serial = _refits(selection, j, means, weights)
+    evidence = max(white.criterion - serial.criterion, 0)
+    fit = serial if serial.rho > 0 and special.chdtrc(1, evidence) / 2 < _LEVEL else white
+    scatter, df = fit.dispersion / dispersion, count - fit.edf
+    scattered = scattered and special.chdtrc(df, df * scatter) < _LEVEL
+    inflation = (1 + fit.rho) / (1 - fit.rho) * (scatter if scattered else 1.0)
+    typical = np.median(fit.innovations**2) / _MEDIAN_SQUARE
+    if inflation < _LEAST_INFLATION or typical < _SPREAD_OUT * np.mean(fit.innovations**2):
+        return None
+    return Correlation(j, inflation, fit.edf, bool(term.margins[0].bins.exact and scattered))
 
 
-def _refit(
-    selection: Selection, j: int, means: np.ndarray, weights: np.ndarray
-) -> tuple[float, float, float]:
-    """With AR(1) errors: the curve's edf, ρ, and the criterion's fall from ρ = 0."""
+def _falling(residuals: np.ndarray, edf: float) -> float:
+    """z for a spectrum that falls with the frequency, beyond the waves that the curve absorbs."""
+    count = len(residuals)
+    first = min(int(_REACH * edf) + 1, count // 2)
+    powers = fft.dct(residuals, norm="ortho")[first:] ** 2
+    tilt = np.cos(np.pi * np.arange(first, count) / count)
+    tilt -= tilt.mean()
+    return powers @ tilt / powers.mean() / np.sqrt(2 * tilt @ tilt)
+
+
+def _scatter(x: np.ndarray, means: np.ndarray, variances: np.ndarray) -> float:
+    """How far a typical mean lies off the line through its neighbours, as a ratio of variances."""
+    after = (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
+    gaps = means[1:-1] - (1 - after) * means[:-2] - after * means[2:]
+    expected = variances[1:-1] + (1 - after) ** 2 * variances[:-2] + after**2 * variances[2:]
+    return np.median(gaps**2 / expected) / _MEDIAN_SQUARE
+
+
+def _refits(selection: Selection, j: int, means: np.ndarray, weights: np.ndarray) -> list[_Refit]:
+    """The curve fitted to the means of its bins, with independent errors and with AR(1) errors."""
     problem, count = selection.space.problem, len(means)
-    term, gaps = problem.terms[j], np.append(np.inf, np.ones(count - 1))
+    term, lags = problem.terms[j], Lags.of(np.arange(count), np.append(np.inf, np.ones(count - 1)))
     options = replace(term.options, by=None, level=None, shape=(), shrink=False)
     covariates = Covariates(np.ones((count, 1)), (term.points,), (None,), None)
     statement = replace(
         problem.statement,
-        samples=MemoryRows([Sample(covariates, means, weights / weights.mean(), None)]),
+        samples=MemoryRows([Sample(covariates, means, weights, None)]),
         linear_names=("Intercept",),
         linear_terms=("Intercept",),
         smooths=(options,),
@@ -116,11 +141,20 @@ def _refit(
         model=quasilikelihood(families.Gaussian()),
         scale=None,
         select=False,
-        lags=Lags.of(np.arange(count), gaps),
+        lags=lags,
         rho=None,
     )
-    serial = prepare(statement, fine=[0])
-    white = replace(serial, statement=replace(statement, lags=None))
-    fits = search(white, {}, start=[selection.space.amounts[j][:1]]), search(serial, {})
-    values = [Restricted(linearize(f.space, f.vector)).at(f.space.amounts[0]).value for f in fits]
-    return fits[1].edf[0], fits[1].space.problem.rho, max(values[0] - values[1], 0.0)
+    serial, refits = with_scales_of(prepare(statement, fine=[0]), [term]), []
+    white = replace(serial, statement=replace(statement, rho=0.0))
+    for fit in search(white, {}, start=[selection.space.amounts[j][:1]]), search(serial, {}):
+        space, rho = fit.space, fit.space.problem.rho
+        point = Restricted(linearize(space, fit.vector)).at(space.amounts[0])
+        errors = space.problem.rows.total(_errors, space.predictor(fit.vector))
+        refits.append(
+            _Refit(point.value, fit.edf[0], rho, point.dispersion, lags.whiten(errors, rho))
+        )
+    return refits
+
+
+def _errors(chunk: Chunk, at: Predictor) -> np.ndarray:
+    return np.sqrt(chunk.weight) * (chunk.y - at.at(chunk))

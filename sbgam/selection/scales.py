@@ -1,5 +1,6 @@
 """Lets each term choose its scale, from the residuals of the model with straight lines alone."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -40,12 +41,12 @@ def with_chosen_scales(problem: Problem) -> Problem:
     return replace(problem, slots=replace(problem.slots, terms=tuple(terms)))
 
 
-def with_scales_of(problem: Problem, source: Problem) -> Problem:
-    """`problem` may have finer bins than `source`, and more terms."""
+def with_scales_of(problem: Problem, source: Sequence[Term]) -> Problem:
+    """`problem` may have other bins than `source`, and more terms."""
 
     def rescaled(term: Term, model: Term) -> Term:
         pairs = zip(term.margins, model.margins, strict=True)
         return replace(term, margins=tuple(replace(a, warp=b.warp) for a, b in pairs))
 
-    terms = *map(rescaled, problem.terms, source.terms), *problem.terms[len(source.terms) :]
+    terms = *map(rescaled, problem.terms, source), *problem.terms[len(source) :]
     return replace(problem, slots=replace(problem.slots, terms=terms))

@@ -87,7 +87,11 @@ class Curve(Term):
 
     def rescaled(self, residuals: Residuals) -> Term:
         warp = best_warp(self.margin, self.kernel, residuals)
-        return self if warp is self.margin.warp else replace(self, margins=(replace(self.margin, warp=warp),))
+        return (
+            self
+            if warp is self.margin.warp
+            else replace(self, margins=(replace(self.margin, warp=warp),))
+        )
 
     def _most_waves(self, calibration: Calibration) -> int:
         return spectrum.most_waves(calibration.most_points)
@@ -130,7 +134,8 @@ class Curve(Term):
         return None if span is None else np.array([span])
 
     def outgrows_bins(self, amounts: np.ndarray) -> bool:
-        return not self.margin.bins.exact and amounts[0] * len(self.mass) < _BINS_PER_SPAN
+        binned = self.options.adaptive and not self.margin.bins.exact
+        return binned and amounts[0] * len(self.mass) < _BINS_PER_SPAN
 
     def doubts(self, amounts: np.ndarray, calibration: Calibration) -> list[str]:
         span, most = self.amounts(calibration)[0], self._most_waves(calibration)

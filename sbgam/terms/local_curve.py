@@ -26,8 +26,7 @@ _PILOT_WIDENING, _PILOT_POINTS_PER_SPAN = 1.5, 4
 # A pilot's curvature may be collinear with a linear term, such as x². This share of an observation
 # keeps it finite.
 _CURVATURE_RIDGE = 1e-4
-# Equal windows are a poor choice if nine tenths of the rows lie in this share of the range.
-_CROWDED = 0.05
+_NARROW = 0.01  # a span that still divides crowded rows among several windows
 
 
 @dataclass(frozen=True)
@@ -147,7 +146,7 @@ class LocalCurve(Curve):
         margin = self.margin
         if margin.given_span is not None:
             return []
-        if not self.options.adaptive and margin.bulk(margin.warp) < min(_CROWDED, 2 * amounts[0]):
+        if not self.options.adaptive and margin.crowded(margin.warp) and amounts[0] > _NARROW:
             return [
                 f"{self.label}: a few far values of {self.options.name} stretch its range, so "
                 "that nine tenths of the rows share one window and their curve is flattened. "

@@ -15,9 +15,8 @@ from sbgam.terms.margin import Margin
 from sbgam.terms.protocol import Residuals
 
 # How far a scale must lower the criterion to displace the ranks. Set on the accuracy benchmark.
-_EVEN_HANDICAP, _LOG_HANDICAP = -1.0, 5.0
-_CROWDED = 0.1  # x itself is not tried if nine tenths of the rows lie in this share of its range
-_DETAILED = 0.2  # nor a logarithm of evenly spread x, unless the curve needs a span below this
+_EVEN_HANDICAP, _LOG_HANDICAP = 1.0, 14.0
+_STEEP = 3.0  # a logarithm is tried if the last few bins differ from the next by this many errors
 _WAVES = 26, 60  # the least and the most that a scale is judged with
 _POWER = 4.5  # of the frequency, that stands in for the penalty at any span
 _STRENGTHS = np.exp(np.arange(-26.0, 6, 0.5))  # of the penalty on the slowest wave
@@ -25,13 +24,15 @@ _STRENGTHS = np.exp(np.arange(-26.0, 6, 0.5))  # of the penalty on the slowest w
 
 def best_warp(margin: Margin, kernel: Kernel, residuals: Residuals) -> Warp:
     warp, bins = margin.warp, margin.bins
-    span = spectrum.scan(margin, kernel, residuals.scores, residuals.noise) or np.inf
-    if len(bins) < _WAVES[0] // 2 or not (warp.share or span < _DETAILED):
-        return warp
     candidates = [(warp, 0.0)]
-    candidates += [(Warp.logarithmic(warp, end), _LOG_HANDICAP) for end in (warp.low, warp.high)]
-    if warp.share and margin.bulk(Warp(warp.low, warp.high)) > _CROWDED:
+    for end, direction in (warp.low, 1), (warp.high, -1):
+        if _steepness(residuals, direction) > _STEEP:
+            candidates.append((Warp.logarithmic(warp, end), _LOG_HANDICAP))
+    if warp.share and not margin.crowded(Warp(warp.low, warp.high)):
         candidates.append((Warp(warp.low, warp.high), _EVEN_HANDICAP))
+    if len(candidates) == 1 or len(bins) < _WAVES[0] // 2:
+        return warp
+    span = spectrum.scan(margin, kernel, residuals.scores, residuals.noise) or np.inf
     waves = Waves(int(np.clip(spectrum.HEADROOM / span, *_WAVES)), False)
     lines = np.column_stack([np.ones(len(bins)), margin.standardize(bins.values)])
     values = [
@@ -39,6 +40,15 @@ def best_warp(margin: Margin, kernel: Kernel, residuals: Residuals) -> Warp:
         for each, handicap in candidates
     ]
     return candidates[int(np.argmin(np.nan_to_num(values, nan=np.inf)))][0]
+
+
+def _steepness(residuals: Residuals, direction: int) -> float:
+    """The largest z for the first 1, 2, 4, … bins from an end against the next twice as many."""
+    scores, weights = (np.cumsum(sums[::direction]) for sums in residuals[:2])
+    counts = 2 ** np.arange(max(int(np.log2(len(scores) / 12)), 0) + 1)
+    near, far = weights[counts - 1], weights[3 * counts - 1] - weights[counts - 1]
+    gaps = scores[counts - 1] / near - (scores[3 * counts - 1] - scores[counts - 1]) / far
+    return np.max(np.abs(gaps) / np.sqrt(residuals.noise / weights[-1] * (1 / near + 1 / far)))
 
 
 def _criterion(lines: np.ndarray, waves: Waves, t: np.ndarray, residuals: Residuals) -> float:
