@@ -210,7 +210,7 @@ class GLMStatistics:
         return self.bic
 
     def _standard_error(self, target: Target) -> np.ndarray:
-        return standard_errors(standard_error(self._analysis, target) ** 2)
+        return standard_errors(standard_error(self._analysis, target) ** 2, self.scale)
 
     @property
     def _sample(self) -> Sample | None:

@@ -239,7 +239,7 @@ def _typical(results: WaldMethods, j: int) -> tuple[float, float]:
     target = Target(layout, [Piece(j, 0, layout.grids[j].points)])
     bias = analysis.mean_square(j, target.value(analysis.asymptotic_bias) ** 2)
     variance = analysis.mean_square(j, np.maximum(target.variance(analysis.covariance), 0))
-    return bias**0.5, float(standard_errors(np.array(variance)))
+    return bias**0.5, float(standard_errors(np.array(variance), results.scale))
 
 
 def _smooth_table(results: WaldMethods) -> TermTable:
