@@ -346,7 +346,7 @@ class SBGAM:
         if not isinstance(start, SBGAMResults):
             return _one_of("start", start, STARTS)
         params = start.params.reindex(self._training.spec.linear_names, fill_value=0.0)
-        return EarlierFit(params.to_numpy(), start._term_functions())
+        return EarlierFit(params.to_numpy(), start._reported_terms())
 
 
 def _one_of(name: str, value: Any, choices: Collection[Any]) -> Any:

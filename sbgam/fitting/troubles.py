@@ -130,7 +130,7 @@ def _correlation(case: Case) -> Iterator[str]:
 def _confounding(case: Case) -> Iterator[str]:
     """A linear column that a curve can mimic, as a flag for one value of its covariate is."""
     problem, count = case.fit.problem, case.fit.problem.block.param_count
-    if count < 2 or all(term.levels for term in problem.terms):
+    if count < 2 or case.fit.failure or all(term.levels for term in problem.terms):
         return
     reduced, block = case.fit.models.reduced, problem.block
     plain = np.linalg.pinv(reduced.information[:count, :count], hermitian=True).diagonal()

@@ -27,7 +27,7 @@ from sbgam.solver.problem import Problem
 SAVED = (
     *("estimate", "covariance", "random", "pilot", "asymptotic_variance", "asymptotic_bias"),
     *("data_share", "edf", "tests", "variance_components", "goodness"),
-    *("nobs", "scale", "llf", "reference_df", "band_df"),
+    *("nobs", "scale", "llf", "reference_df", "band_df", "null_level", "tilt"),
 )
 
 
@@ -82,6 +82,19 @@ class Analysis:
     @lazy
     def nobs(self) -> float:
         return self.problem.nobs
+
+    @lazy
+    def null_level(self) -> float:
+        return self.problem.null_level
+
+    @lazy
+    def tilt(self) -> float:
+        """How fast the log of the information grows with the predictor, where events are few."""
+        model, totals = self.problem.model, self.problem.totals
+        if not self.problem.separation_ridge or model.radius is None:
+            return 0.0
+        around = model.link(np.array([totals.y_sum / totals.weight])) + np.array([-0.5, 0.5])
+        return float(np.nan_to_num(np.diff(np.log(model.mean_slope(around)))[0]))
 
     @lazy
     def _resmoothing(self) -> np.ndarray:
@@ -193,11 +206,13 @@ class Analysis:
         return Normal(mean, self._pilot_drifting.covariance(own))
 
     @lazy
-    def pilot_sampling_covariance(self) -> np.ndarray:
-        """The part of the pilot's covariance that comes from the noise."""
-        pilot = self.models.pilot
-        own = pilot.inverse @ self.noise.covariance(pilot) @ pilot.inverse
-        return self._pilot_drifting.covariance(own)
+    def sampling_covariances(self) -> list[np.ndarray]:
+        """The parts of the estimate's covariance, and of the pilot's, that come from the noise."""
+        fits = (self.models.reduced, self._drifting), (self.models.pilot, self._pilot_drifting)
+        return [
+            reporter.covariance(fit.inverse @ self.noise.covariance(fit) @ fit.inverse)
+            for fit, reporter in fits
+        ]
 
     @lazy
     def asymptotic_variance(self) -> list[np.ndarray]:

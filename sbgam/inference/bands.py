@@ -24,6 +24,7 @@ from sbgam.passes.numerics import numerics
 BANDS = ("bias-aware", "asymptotic", "bootstrap")
 _SIMULATIONS = 5000
 _JOINT_ROWS = 1000  # the most quantities whose whole covariance is formed
+_LEAST_TILT = 1e-6
 _KEPT = 0.9  # of the band that ignores the bias; with all of it, 95% bands covered nearly 97%
 
 
@@ -64,9 +65,27 @@ def band(
     """The band for `target`. A simultaneous one holds over `whole`, by default the target."""
     target = target.without_idle_random()
     whole = target if whole is None else whole
-    if options.band == "bootstrap":
-        return _bootstrap(analysis, target, whole, options)
+    if options.band == "asymptotic":
+        return _normal(analysis, target, whole, options)
+    method = _bootstrap if options.band == "bootstrap" else _normal
+    return _tempered(method(analysis, target, whole, options), target, analysis.tilt)
 
+
+def _tempered(band: Band, target: Target, tilt: float) -> Band:
+    """Draw in the end of a band that would mean many more events than the data have.
+
+    A standard error holds the information at the estimate. But information grows as exp(tilt·u),
+    so that above the overall level the likelihood ratio gives about asinh of the distance.
+    """
+    if target.origin is None or not target.pieces or abs(tilt) < _LEAST_TILT:
+        return band
+    level = np.maximum(tilt * band.estimate, tilt * target.origin)
+    beyond = tilt * (band.upper if tilt > 0 else band.lower) - level
+    end = (level + np.minimum(beyond, np.arcsinh(beyond))) / tilt
+    return band._replace(upper=end) if tilt > 0 else band._replace(lower=end)
+
+
+def _normal(analysis: Analysis, target: Target, whole: Target, options: BandOptions) -> Band:
     estimate = target.value(analysis.estimate)
     with numerics():
         if options.band == "asymptotic":
@@ -174,7 +193,7 @@ def _bootstrap(analysis: Analysis, target: Target, whole: Target, options: BandO
             stacklevel=5,
         )
 
-    def spread(replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def spread(replicates: np.ndarray, fit: Normal, noise: np.ndarray) -> list[np.ndarray]:
         """The standard error, and the radius that holds the stated share of the replicates."""
         deviations = replicates - replicates.mean(axis=1, keepdims=True)
         covariance, level = np.atleast_2d(np.cov(deviations)), 1 - options.alpha
@@ -182,16 +201,18 @@ def _bootstrap(analysis: Analysis, target: Target, whole: Target, options: BandO
         if options.simultaneous:
             scale = _root(whole, covariance)
             largest = _largest_deviation(whole, deviations[whole.columns], scale)
-            return se, np.quantile(largest, level) * se
-        own, blocks = deviations[target.columns], target.blocks(deviations.shape[1])
-        return se, np.concatenate([np.quantile(np.abs(b @ own), level, axis=1) for b in blocks])
+            radius = np.quantile(largest, level) * se
+        else:
+            own, blocks = deviations[target.columns], target.blocks(deviations.shape[1])
+            radius = np.concatenate([np.quantile(np.abs(b @ own), level, axis=1) for b in blocks])
+        # Reweighting shows neither the smoothing bias nor what lies where there are no rows.
+        unseen = np.maximum(standard_error(analysis, target, fit) ** 2 - target.variance(noise), 0)
+        multiple = special.ndtri(options.alpha / 2)
+        return [np.sqrt(se**2 + unseen), np.sqrt(radius**2 + multiple**2 * unseen)]
 
-    estimate, centre = target.value(analysis.estimate), target.value(analysis.pilot.mean)
-    # Reweighting shows neither the smoothing bias nor what lies where there are no rows.
-    unseen = np.maximum(
-        standard_error(analysis, target, analysis.pilot) ** 2
-        - target.variance(analysis.pilot_sampling_covariance),
-        0,
+    fit, pilot = Normal(analysis.estimate, analysis.covariance), analysis.pilot
+    own, of_pilot = analysis.sampling_covariances
+    (se, radius), centre = spread(draws.estimates, fit, own), target.value(pilot.mean)
+    return _hull(
+        target.value(fit.mean), se, radius, centre, spread(draws.pilots, pilot, of_pilot)[1]
     )
-    radius = np.sqrt(spread(draws.pilots)[1] ** 2 + special.ndtri(options.alpha / 2) ** 2 * unseen)
-    return _hull(estimate, *spread(draws.estimates), centre, radius)

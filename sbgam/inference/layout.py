@@ -176,6 +176,9 @@ class Target:
     pieces: Sequence[Piece]
     linear: np.ndarray | None = None
     extend: bool = False
+    origin: float | None = (
+        None  # their value in the constant model, if they are parts of a predictor
+    )
 
     def __len__(self) -> int:
         return len(self.pieces[0].x if self.linear is None else self.linear)

@@ -1,8 +1,6 @@
 """What results say about each smooth term: its curve, its band and its tests."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +19,7 @@ from sbgam.results.surface_table import (
     read_slope,
     surface_table,
 )
+from sbgam.terms.protocol import Readout
 
 
 @dataclass(frozen=True)
@@ -73,11 +72,11 @@ class ComponentMethods(DependenceMethods):
             raise ValueError(f"{term!r} names {len(found)} curves. Choose one of {labels}.")
         return found[0]
 
-    def _term_functions(self) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
-        """By label, each fixed term as a function of x."""
+    def _reported_terms(self) -> dict[str, tuple[Readout, np.ndarray]]:
+        """By label, each fixed term's readout and its coefficients."""
         layout, vector = self._analysis.layout, self._analysis.estimate
         return {
-            term.label: partial(layout.readouts[j].evaluate, vector[layout.part(j)])
+            term.label: (layout.readouts[j], vector[layout.part(j)])
             for j, term in enumerate(self._spec.smooths)
             if not layout.levels[j]
         }

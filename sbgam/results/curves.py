@@ -112,6 +112,11 @@ def read_points(term: SmoothTerm, x: Any) -> np.ndarray:
     return points
 
 
+def origin_of(term: SmoothTerm, deriv: int) -> float | None:
+    """The `origin` of a term's own values. Slopes and varying coefficients have other units."""
+    return None if deriv or (term.by is not None and term.level is None) else 0.0
+
+
 def curve_table(
     analysis: Analysis,
     terms: Sequence[SmoothTerm],
@@ -139,13 +144,15 @@ def curve_table(
     cases = [(terms[j], layout.grids[j], points, None) for j in signs]
     known &= ~find_outside(cases, extrapolate, len(points))
 
+    origin = origin_of(term, deriv) if len(signs) == 1 and linear is None else None
+
     def target(at: np.ndarray) -> Target:
         pieces = []
         for j, sign in signs.items():
             flat = layout.grids[j].outside(at) & (deriv > 0 and extrapolate == "constant")
             pieces.append(Piece(j, deriv, at, sign * ~flat))
         rows = None if linear is None else np.broadcast_to(linear, (len(at), len(linear)))
-        return Target(layout, pieces, rows, extrapolate == "linear" and not deriv)
+        return Target(layout, pieces, rows, extrapolate == "linear" and not deriv, origin)
 
     values = np.full((4, len(points)), np.nan)
     values[:, known] = band(analysis, target(points[known]), options, target(shared))

@@ -51,7 +51,8 @@ class Prediction:
         """For the predictor, with its offset."""
         predictor, covariates = self._predictor, self._new.covariates
         target = predictor_target(predictor.layout, covariates, predictor.extrapolate == "linear")
-        u, se, lower, upper = band(self._results._analysis, target, options)
+        analysis = self._results._analysis
+        u, se, lower, upper = band(analysis, replace(target, origin=analysis.null_level), options)
         offset = 0.0 if covariates.offset is None else covariates.offset
         return Band(u + offset, se, lower + offset, upper + offset)
 

@@ -15,9 +15,9 @@ from sbgam.inference.layout import Target
 from sbgam.results.predictor import PointPredictor
 
 
-def standard_errors(variances: np.ndarray) -> np.ndarray:
-    """The square roots, with NaN for any variance that is negative."""
-    return np.sqrt(np.where(variances >= 0, variances, np.nan))
+def standard_errors(variances: np.ndarray, scale: float = 1.0) -> np.ndarray:
+    """The square roots, with NaN for any variance that is not positive, unless the fit is exact."""
+    return np.sqrt(np.where(variances > 0, variances, np.nan if scale else 0.0))
 
 
 def reference_distribution(df: float) -> Any:
@@ -80,7 +80,7 @@ class GLMStatistics:
 
     @property
     def bse(self) -> pd.Series:
-        return self._by_name(standard_errors(np.diag(self.cov_params())))
+        return self._by_name(standard_errors(np.diag(self.cov_params()), self.scale))
 
     @property
     def _inference_df(self) -> float:

@@ -10,7 +10,7 @@ from sbgam.formula import SmoothTerm
 from sbgam.inference.analysis import Analysis
 from sbgam.inference.bands import BandOptions, band
 from sbgam.inference.layout import Layout, Piece, Target
-from sbgam.results.curves import find_outside, read_points
+from sbgam.results.curves import find_outside, origin_of, read_points
 
 _SLOPES = {(0, 0): 0, (1, 0): 1, (0, 1): 2}  # as a readout numbers them
 
@@ -98,6 +98,8 @@ def surface_table(
     cases = [(terms[j], layout.grids[j], points, None) for j in signs]
     known &= ~find_outside(cases, extrapolate, len(points))
 
+    origin = origin_of(term, deriv) if len(signs) == 1 and linear is None else None
+
     def target(at: np.ndarray) -> Target:
         pieces = []
         for j, sign in signs.items():
@@ -105,7 +107,7 @@ def surface_table(
             flat = (layout.grids[j].beyond(at)[:, deriv - 1] != 0) & held
             pieces.append(Piece(j, deriv, at, sign * ~flat))
         rows = None if linear is None else np.broadcast_to(linear, (len(at), len(linear)))
-        return Target(layout, pieces, rows, extrapolate == "linear" and not deriv)
+        return Target(layout, pieces, rows, extrapolate == "linear" and not deriv, origin)
 
     values = np.full((4, len(points)), np.nan)
     values[:, known] = band(analysis, target(points[known]), options, target(shared))

@@ -35,8 +35,8 @@ def with_chosen_scales(problem: Problem) -> Problem:
         return problem
     whole = pearson, problem.nobs, dispersion_range(problem)
     terms = [
-        term.rescaled(Residuals(*own, *whole)) if term.chooses_scale else term
-        for term, *own in zip(problem.terms, scores, weights, strict=True)
+        term.rescaled(Residuals(score, weight, *whole)) if term.chooses_scale else term
+        for term, score, weight in zip(problem.terms, scores, weights, strict=True)
     ]
     return replace(problem, slots=replace(problem.slots, terms=tuple(terms)))
 

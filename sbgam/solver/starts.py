@@ -1,6 +1,6 @@
 """Starting values for the outer iteration (Remarks 4 and 5)."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from sbgam.smoothing.smoother import wrap
 from sbgam.solver.newton import maximize
 from sbgam.solver.space import Space
 from sbgam.terms.margin import Margin
+from sbgam.terms.protocol import Readout
 
 _INTEGRATION_POINTS = 64
 _GRID = np.linspace(0, 1, 41)  # on which marginal integration gives each curve
@@ -18,10 +19,10 @@ _GRID = np.linspace(0, 1, 41)  # on which marginal integration gives each curve
 
 @dataclass(frozen=True)
 class EarlierFit:
-    """Linear coefficients in this model's order, and by label each fixed term as a function."""
+    """Linear coefficients in this model's order, and by label each fixed term as reported."""
 
     params: np.ndarray
-    terms: Mapping[str, Callable[[np.ndarray], np.ndarray]]
+    terms: Mapping[str, tuple[Readout, np.ndarray]]
 
 
 def constant(space: Space) -> np.ndarray:
@@ -123,8 +124,35 @@ def earlier(space: Space, fit: EarlierFit) -> np.ndarray:
     vector[: len(fit.params)] = np.linalg.solve(space.problem.block.to_params, fit.params)
     for j, term in enumerate(space.problem.terms):
         if term.label in fit.terms and not term.levels:
-            _add_term(space, vector, j, fit.terms[term.label](term.points))
+            (readout, coefficients), own = fit.terms[term.label], space.components[j].readout
+            same = type(own) is type(readout) and own.size == readout.size
+            if (
+                same
+                and j in space.smoothers
+                and np.array_equal(own.grid.points, readout.grid.points)
+            ):
+                _add_reported(space, vector, j, coefficients)
+            else:
+                _add_term(space, vector, j, readout.evaluate(coefficients, term.points))
     return vector
+
+
+def _add_reported(space: Space, vector: np.ndarray, j: int, coefficients: np.ndarray) -> None:
+    """As `_add_term`, from local polynomials on the same grid. Their slopes are kept too."""
+    component, block = space.components[j], space.problem.block
+    assert component.penalty is not None
+    # The constant and the lines may be anywhere, so they go where the penalty is least.
+    shared = 1 + component.term.line_count
+    own = np.linalg.lstsq(
+        component.reporter[:, shared:],
+        np.column_stack([component.reporter[:, :shared], coefficients]),
+        rcond=None,
+    )[0]
+    products = own.T @ component.penalty @ own
+    level, *slopes = moved = np.linalg.solve(products[:-1, :-1], products[:-1, -1])
+    vector[space.linear] += level * block.constants[j]
+    vector[block.lines[j]] += slopes
+    vector[space.design.parts[j]] = own[:, -1] - own[:, :-1] @ moved
 
 
 STARTS = {

@@ -18,7 +18,7 @@ from sbgam.storage.limits import require
 from sbgam.terms.protocol import Readout
 
 Arrays = Callable[..., np.ndarray]  # from a name and the dimensions that it must have
-_STATISTICS = ("nobs", "scale", "llf", "reference_df")
+_STATISTICS = ("nobs", "scale", "llf", "reference_df", "null_level", "tilt")
 _GOODNESS = ("deviance", "pearson", "null_deviance")
 _VARIANCE = ("variance", "noise", "df")
 

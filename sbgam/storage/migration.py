@@ -41,4 +41,5 @@ def from_version_1(
         return rows[0] if name == "data_share" else rows
 
     added = {"terms": terms, "widens": False, "random_pairs": 0}
+    added["statistics"] = header["statistics"] | {"null_level": 0.0, "tilt": 0.0}
     return header | added | {"fit": fit | by_margin | renamed | _ADDED_IN_2}, converted

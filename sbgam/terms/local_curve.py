@@ -26,7 +26,6 @@ _PILOT_WIDENING, _PILOT_POINTS_PER_SPAN = 1.5, 4
 # A pilot's curvature may be collinear with a linear term, such as x². This share of an observation
 # keeps it finite.
 _CURVATURE_RIDGE = 1e-4
-_NARROW = 0.01  # a span that still divides crowded rows among several windows
 
 
 @dataclass(frozen=True)
@@ -146,7 +145,11 @@ class LocalCurve(Curve):
         margin = self.margin
         if margin.given_span is not None:
             return []
-        if not self.options.adaptive and margin.crowded(margin.warp) and amounts[0] > _NARROW:
+        if (
+            not self.options.adaptive
+            and margin.crowded(margin.warp)
+            and margin.bulk(margin.warp) < 4 * amounts[0]
+        ):
             return [
                 f"{self.label}: a few far values of {self.options.name} stretch its range, so "
                 "that nine tenths of the rows share one window and their curve is flattened. "

@@ -12,7 +12,7 @@ from sbgam.smoothing.warp import Warp
 
 LINE_SPAN = 1e6  # a kernel this wide is flat, and the local line is one straight line
 POINTS_PER_SPAN = 6  # grid points in a half-window; more change a curve by well under its error
-_CROWDED = 0.1
+_CROWDED = 0.1  # with nine tenths of the rows in less of a scale, few waves can tell them apart
 _LEAST_POINTS = 41  # as in the paper's study
 
 
@@ -60,11 +60,13 @@ class Margin:
     def centre(self) -> float:
         return float(np.average(self.bins.values, weights=self.bins.mass))
 
-    def crowded(self, warp: Warp) -> bool:
-        """Whether nine tenths of the rows take up only a small part of a scale."""
+    def bulk(self, warp: Warp) -> float:
+        """The share of a scale that the middle nine tenths of the rows take up."""
         ranks = np.cumsum(self.bins.mass) / self.bins.mass.sum()
-        ends = self.bins.values[np.searchsorted(ranks, [0.05, 0.95])]
-        return bool(np.ptp(warp.position(ends)) < _CROWDED)
+        return float(np.ptp(warp.position(self.bins.values[np.searchsorted(ranks, [0.05, 0.95])])))
+
+    def crowded(self, warp: Warp) -> bool:
+        return self.bulk(warp) < _CROWDED
 
     def standardize(self, x: np.ndarray) -> np.ndarray:
         return (x - self.centre) / self.warp.length

@@ -17,7 +17,8 @@ from sbgam.terms.protocol import Residuals
 # How far a scale must lower the criterion to displace the ranks. Set on the accuracy benchmark.
 _EVEN_HANDICAP, _LOG_HANDICAP = 1.0, 14.0
 _STEEP = 3.0  # a logarithm is tried if the last few bins differ from the next by this many errors
-_WAVES = 26, 60  # the least and the most that a scale is judged with
+_WAVES = 26, 134  # the least and the most that a scale is judged with
+_OUTLIER = 0.25  # of the sum of squares
 _POWER = 4.5  # of the frequency, that stands in for the penalty at any span
 _STRENGTHS = np.exp(np.arange(-26.0, 6, 0.5))  # of the penalty on the slowest wave
 
@@ -30,9 +31,11 @@ def best_warp(margin: Margin, kernel: Kernel, residuals: Residuals) -> Warp:
             candidates.append((Warp.logarithmic(warp, end), _LOG_HANDICAP))
     if warp.share and not margin.crowded(Warp(warp.low, warp.high)):
         candidates.append((Warp(warp.low, warp.high), _EVEN_HANDICAP))
-    if len(candidates) == 1 or len(bins) < _WAVES[0] // 2:
+    if len(candidates) == 1 or len(bins) < _WAVES[0] // 2 or _has_outlier(residuals):
         return warp
     span = spectrum.scan(margin, kernel, residuals.scores, residuals.noise) or np.inf
+    if span * _WAVES[1] < spectrum.HEADROOM / 2:  # the comparison could not see the curve
+        return warp
     waves = Waves(int(np.clip(spectrum.HEADROOM / span, *_WAVES)), False)
     lines = np.column_stack([np.ones(len(bins)), margin.standardize(bins.values)])
     values = [
@@ -40,6 +43,13 @@ def best_warp(margin: Margin, kernel: Kernel, residuals: Residuals) -> Warp:
         for each, handicap in candidates
     ]
     return candidates[int(np.argmin(np.nan_to_num(values, nan=np.inf)))][0]
+
+
+def _has_outlier(residuals: Residuals) -> bool:
+    """Whether one row would decide the choice. A known dispersion vouches for such a row."""
+    scores, weights, pearson, count, (least, _) = residuals
+    single = weights < 2 * weights.sum() / count
+    return not least and bool((single & (scores**2 > _OUTLIER * pearson * weights)).any())
 
 
 def _steepness(residuals: Residuals, direction: int) -> float:

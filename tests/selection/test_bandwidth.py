@@ -52,11 +52,12 @@ def test_scatter_between_tied_values_is_not_interpolated():
     rng = np.random.default_rng(0)
     x = rng.integers(40, size=4000)
     y = x / 20 + rng.normal(0, 0.25, 40)[x] + rng.normal(size=4000)
-    assert sbgam.gam("y ~ s(x)", {"x": x, "y": y}).fit().edf.iloc[0] < 15
+    with pytest.warns(EstimationWarning, match="correlated among rows with the same"):
+        assert sbgam.gam("y ~ s(x)", {"x": x, "y": y}).fit().edf.iloc[0] < 15
 
 
 def test_more_detail_than_the_search_can_follow_gives_a_warning():
-    data, truth = sine(80, 20_000)
+    data, truth = sine(110, 20_000)
     with pytest.warns(EstimationWarning, match=r"s\(x\) has more detail"):
         assert error("y ~ s(x)", data, truth) < 0.05
 

@@ -48,8 +48,9 @@ def test_outer_steps_are_superlinear(histories):
 @pytest.mark.parametrize("model", PAPER_MODELS, ids=str)
 def test_stopping_early_leaves_less_than_the_tolerance(model):
     gam = sbgam.gam("y ~ s(x1) + s(x2)", model.sample(500, seed=0), family=model.family)
-    usual, tight = gam.fit(), gam.fit(tol=1e-13)
-    assert usual.fit_history["iteration"] < tight.fit_history["iteration"]
+    usual, tight = gam.fit(start="glm"), gam.fit(start="glm", tol=1e-13)
+    assert usual.fit_history["iteration"] <= tight.fit_history["iteration"]
+    assert gam.fit(start="glm", tol=1e-3).fit_history["iteration"] < tight.fit_history["iteration"]
     gap = usual.predict(which="linear") - tight.predict(which="linear")
     assert np.sqrt(np.mean(gap**2)) < 1e-8
 

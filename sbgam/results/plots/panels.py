@@ -11,7 +11,7 @@ from sbgam.inference.bands import BandOptions, band
 from sbgam.inference.layout import Piece, Target
 from sbgam.results.components import ComponentMethods
 from sbgam.results.contrasts import level_rows
-from sbgam.results.curves import default_points
+from sbgam.results.curves import default_points, origin_of
 from sbgam.results.plots.abscissa import Abscissa
 from sbgam.results.predictor import mean_interval
 from sbgam.terms.margin import LINE_SPAN
@@ -229,7 +229,9 @@ class Panels:
 
         def target(at: np.ndarray) -> Target:
             columns = None if linear is None else np.broadcast_to(linear, (len(at), len(linear)))
-            return Target(layout, [Piece(j, view.deriv, at)], columns)
+            return Target(
+                layout, [Piece(j, view.deriv, at)], columns, origin=origin_of(term, view.deriv)
+            )
 
         points, more = default_points(term, layout.grids[j]), abscissa.evenly_spaced(_BENT_POINTS)
         x = np.union1d(points, more[~layout.grids[j].outside(more)])
