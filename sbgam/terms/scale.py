@@ -17,7 +17,7 @@ from sbgam.terms.protocol import Residuals
 # How far a scale must lower the criterion to displace the ranks. Set on the accuracy benchmark.
 _EVEN_HANDICAP, _LOG_HANDICAP = 1.0, 14.0
 _STEEP = 3.0  # a logarithm is tried if the last few bins differ from the next by this many errors
-_WAVES = 26, 134  # the least and the most that a scale is judged with
+_WAVES = 26, 60  # the least and the most that a scale is judged with
 _OUTLIER = 0.25  # of the sum of squares
 _POWER = 4.5  # of the frequency, that stands in for the penalty at any span
 _STRENGTHS = np.exp(np.arange(-26.0, 6, 0.5))  # of the penalty on the slowest wave
@@ -34,15 +34,14 @@ def best_warp(margin: Margin, kernel: Kernel, residuals: Residuals) -> Warp:
     if len(candidates) == 1 or len(bins) < _WAVES[0] // 2 or _has_outlier(residuals):
         return warp
     span = spectrum.scan(margin, kernel, residuals.scores, residuals.noise) or np.inf
-    if span * _WAVES[1] < spectrum.HEADROOM / 2:  # the comparison could not see the curve
-        return warp
     waves = Waves(int(np.clip(spectrum.HEADROOM / span, *_WAVES)), False)
     lines = np.column_stack([np.ones(len(bins)), margin.standardize(bins.values)])
-    values = [
-        _criterion(lines, waves, each.position(bins.values), residuals) + handicap
-        for each, handicap in candidates
-    ]
-    return candidates[int(np.argmin(np.nan_to_num(values, nan=np.inf)))][0]
+    fits = [_fit(lines, waves, each.position(bins.values), residuals) for each, _ in candidates]
+    values = [value + handicap for (value, _), (_, handicap) in zip(fits, candidates, strict=True)]
+    best = int(np.argmin(np.nan_to_num(values, nan=np.inf)))
+    # A curve with more detail than these waves would favour any scale that shows a part of it.
+    missed = best and spectrum.scan(margin, kernel, fits[best][1], residuals.noise)
+    return warp if missed else candidates[best][0]
 
 
 def _has_outlier(residuals: Residuals) -> bool:
@@ -61,7 +60,10 @@ def _steepness(residuals: Residuals, direction: int) -> float:
     return np.max(np.abs(gaps) / np.sqrt(residuals.noise / weights[-1] * (1 / near + 1 / far)))
 
 
-def _criterion(lines: np.ndarray, waves: Waves, t: np.ndarray, residuals: Residuals) -> float:
+def _fit(
+    lines: np.ndarray, waves: Waves, t: np.ndarray, residuals: Residuals
+) -> tuple[float, np.ndarray]:
+    """The least criterion on one scale, and the scores that its fit leaves."""
     scores, weights, pearson, count, dispersion_range = residuals
     table = waves.at(t) * (waves.frequencies / np.pi) ** (-_POWER / 2)
     weighted = lines.T * weights
@@ -72,4 +74,8 @@ def _criterion(lines: np.ndarray, waves: Waves, t: np.ndarray, residuals: Residu
     left = np.maximum(left, 1e-9 * pearson)
     dispersion = np.clip(left / count, *dispersion_range)
     volume = np.log1p(values / penalties).sum(axis=1)
-    return float(np.min(left / dispersion + count * np.log(dispersion) + volume))
+    criteria = left / dispersion + count * np.log(dispersion) + volume
+    best = np.argmin(criteria)
+    fitted = table @ vectors @ (scores @ table @ vectors / (values + penalties[best]))
+    fitted += lines @ np.linalg.lstsq(weighted @ lines, scores @ lines, rcond=None)[0]
+    return float(criteria[best]), scores - weights * fitted
