@@ -116,7 +116,7 @@ def test_leverage_is_the_response_of_a_fitted_value_to_its_row(data, terms):
 @pytest.mark.parametrize("terms", ["s(x)", 's(x, bw=0.3) + s(g, bs="re") + s(z, h, bs="re")'])
 def test_leverages_add_up_to_the_degrees_of_freedom(data, terms, errors):
     fit = sbgam.gam(f"k ~ {terms} + z", data, family=POISSON, errors=errors).fit()
-    assert_allclose(fit.get_hat_matrix_diag().sum(), fit.df_model + 1, rtol=1e-6)
+    assert_allclose(fit._analysis.leverage.sum(), fit.df_model + 1, rtol=1e-6)
 
 
 def numbers(fit):
