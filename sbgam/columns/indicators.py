@@ -32,3 +32,15 @@ def weighted_products(left: Matrix, weights: np.ndarray, right: Matrix) -> np.nd
         rows = slice(first, first + _BLOCK_ROWS)
         total += left[rows].T @ scale_rows(right[rows], weights[rows])
     return total
+
+
+def row_products(fast: sparse.csr_array, slow: sparse.csr_array) -> sparse.csr_array:
+    """In each row, every entry of `fast` times every entry of `slow`."""
+    counts = np.diff(fast.indptr).astype(np.intp)
+    sizes = counts * np.diff(slow.indptr)
+    starts, row = np.append(0, np.cumsum(sizes)), np.repeat(np.arange(len(sizes)), sizes)
+    second, first = np.divmod(np.arange(starts[-1]) - starts[row], counts[row])
+    first, second = first + fast.indptr[row], second + slow.indptr[row]
+    columns = fast.indices[first] + fast.shape[1] * slow.indices[second].astype(np.intp)
+    shape = len(sizes), fast.shape[1] * slow.shape[1]
+    return sparse.csr_array((fast.data[first] * slow.data[second], columns, starts), shape=shape)

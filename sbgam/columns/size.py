@@ -16,12 +16,15 @@ def too_many_columns(term: str, columns: int) -> ValueError:
     )
 
 
-def check_size(widths: Mapping[str, int], count: int) -> None:
-    """Refuse terms with these numbers of columns, if they are too many for `count` rows."""
+def check_size(widths: Mapping[str, int], count: int, per_row: int | None = None) -> None:
+    """Refuse terms with these numbers of columns, if they are too many for `count` rows.
+
+    `per_row` are the cells that hold a row, if it is not held in full.
+    """
     total, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
     if total > MAX_LINEAR_COLUMNS:
         raise too_many_columns(widest, total)
-    if total * count > MAX_LINEAR_CELLS:
+    if (per_row or total) * count > MAX_LINEAR_CELLS:
         raise ValueError(
             f"The linear terms need {count:,} rows by {total:,} columns, {widths[widest]:,} of "
             f"them for {widest}; the limit is {MAX_LINEAR_CELLS:,} cells. Merge rare levels, or "

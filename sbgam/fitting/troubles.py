@@ -17,6 +17,7 @@ from sbgam.inference.analysis import Analysis
 from sbgam.inference.robust.precision import true_levels
 from sbgam.inference.separation import separating_term
 from sbgam.selection.search import MAX_RHO
+from sbgam.solver.arrowhead import factorize
 
 _INTEGRATION_LIMIT = 1e-5  # as a share of the predictor's unit
 # A curve may raise the variance of a linear coefficient this many times over before it is named.
@@ -133,7 +134,7 @@ def _confounding(case: Case) -> Iterator[str]:
     if count < 2 or case.fit.failure or all(term.levels for term in problem.terms):
         return
     reduced, block = case.fit.models.reduced, problem.block
-    plain = np.linalg.pinv(reduced.information[:count, :count], hermitian=True).diagonal()
+    plain = factorize(reduced.information[:count, :count]).inverse_diagonal
     inflation = reduced.inverse.diagonal()[:count] / plain
     named = set()
     for k in np.flatnonzero((inflation > _INFLATION) & (block.intercept[:count] == 0)):

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from sbgam.columns.arrays import Covariates
+from sbgam.columns.indicators import Matrix, dense
 from sbgam.passes.chunk import slices
 from sbgam.passes.design import Gram
 from sbgam.solver.arrowhead import Arrowhead, Elimination
@@ -157,7 +158,7 @@ class Layout:
     def predictor(
         self, vector: np.ndarray, covariates: Covariates, extend: bool = False
     ) -> np.ndarray:
-        total = covariates.linear @ vector[self.linear]
+        total = covariates.linear.dot(vector[self.linear])
         for values in self.curves(vector, covariates, extend):
             total += values
         return total if covariates.offset is None else total + covariates.offset
@@ -174,14 +175,14 @@ class Target:
 
     layout: Layout
     pieces: Sequence[Piece]
-    linear: np.ndarray | None = None
+    linear: Matrix | None = None
     extend: bool = False
     origin: float | None = (
         None  # their value in the constant model, if they are parts of a predictor
     )
 
     def __len__(self) -> int:
-        return len(self.pieces[0].x if self.linear is None else self.linear)
+        return len(self.pieces[0].x) if self.linear is None else self.linear.shape[0]
 
     @cached_property
     def _ordered(self) -> list[Piece]:
@@ -228,6 +229,15 @@ class Target:
             matrices += [self._matrix(piece, rows) for piece in self._ordered]
             yield sparse.csr_array(sparse.hstack(matrices, format="csr"))
 
+    def _fixed_blocks(self) -> Iterator[Matrix]:
+        """As `blocks`, but one piece by itself is not made sparse first."""
+        if self.linear is None and len(self.pieces) == 1 and not self.is_random:
+            term, deriv, x, factor, _ = self.pieces[0]
+            if np.all(factor) and len(x) * len(self.columns) <= _BLOCK_CELLS:
+                table = self.layout.readouts[term].matrix(x, deriv, self.extend)
+                return iter([dense(table) * np.reshape(factor, (-1, 1))])
+        return self.blocks()
+
     def value(self, vector: np.ndarray) -> np.ndarray:
         total = np.zeros(len(self))
         if self.linear is not None:
@@ -241,8 +251,7 @@ class Target:
         count = len(covariance)
         if (self.columns < count).all():
             own = covariance[np.ix_(self.columns, self.columns)]
-            dense = (block.toarray() for block in self.blocks())
-            return np.concatenate([np.einsum("ij,ij->i", rows @ own, rows) for rows in dense])
+            return np.concatenate([_forms(rows, own) for rows in self._fixed_blocks()])
         assert random is not None
         variances = []
         for block in self.blocks(max(count, random.dense_count)):
@@ -278,3 +287,10 @@ class Target:
                 own = fit.mean[part], fit.covariance[part, part]
                 total += squares * readout.extrapolation_variance(*own, x, self.extend)
         return total
+
+
+def _forms(rows: Matrix, matrix: np.ndarray) -> np.ndarray:
+    """The diagonal of rows·matrix·rows′."""
+    full = dense(rows)
+    mostly_zero = rows.size < full.size / 10  # a sparse product is about ten times slower
+    return np.einsum("ij,ij->i", (rows if mostly_zero else full) @ matrix, full)

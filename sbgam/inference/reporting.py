@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from sbgam.columns.indicators import dense
 from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.inference.layout import Layout, RandomPart
 from sbgam.inference.reduction import Reduced
@@ -133,7 +134,7 @@ class Reporter:
         reported, block = replace(space.design, tables=tables), problem.block
         border = cross_products(reduced.state, reported).border
         assert border is not None
-        params = np.linalg.solve(block.to_params.T, border[:, : block.param_count].T).T
+        params = np.linalg.solve(dense(block.to_params).T, border[:, : block.param_count].T).T
         loading = -reduced.levels.solve(np.hstack([params, border[:, block.size :]]))
 
         roots, loadings = [], []

@@ -7,6 +7,10 @@ import pandas as pd
 from scipy import special
 
 from sbgam.passes.chunk import row_weights
+from sbgam.columns.indicators import dense
+from sbgam.inference.analysis import Analysis, Basis
+from sbgam.inference.bands import standard_error
+from sbgam.inference.noise import Covariance
 from sbgam.results.predictor import predictor_target
 from sbgam.results.statistics import GLMStatistics
 
@@ -62,7 +66,7 @@ class InfluenceMethods(GLMStatistics):
 
     def _linear_responses(self, weights: np.ndarray) -> np.ndarray:
         """For a GLM, X(X′WX)⁻¹: how the coefficients respond to each row's score."""
-        design = self._training_rows()[0].covariates.linear
+        design = dense(self._training_rows()[0].covariates.linear)
         # In an orthonormal basis, columns that are nearly collinear lose no accuracy.
         inverse = np.linalg.inv(np.linalg.qr(np.sqrt(np.abs(weights))[:, None] * design, mode="r"))
         basis = design @ inverse
@@ -79,7 +83,7 @@ class InfluenceMethods(GLMStatistics):
         if not self._spec.smooths:
             weights = self._working_weights(observed)
             return weights * np.einsum(
-                "ij,ij->i", self._linear_responses(weights), covariates.linear
+                "ij,ij->i", self._linear_responses(weights), dense(covariates.linear)
             )
         given = row_weights(self._training_rows()[0])
         leverage = np.zeros(len(covariates))

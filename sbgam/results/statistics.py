@@ -66,7 +66,11 @@ class GLMStatistics:
         return {"iteration": len(history["objective"]), **history}
 
     def _by_name(self, values: np.ndarray) -> pd.Series:
-        return pd.Series(values, index=list(self._spec.linear_names), dtype=float, copy=True)
+        return pd.Series(np.array(values, dtype=float), index=self._names.copy(), copy=False)
+
+    @cached_property
+    def _names(self) -> pd.Index:
+        return pd.Index(list(self._spec.linear_names))
 
     @property
     def params(self) -> pd.Series:
@@ -80,7 +84,8 @@ class GLMStatistics:
 
     @property
     def bse(self) -> pd.Series:
-        return self._by_name(standard_errors(np.diag(self.cov_params()), self.scale))
+        variances = self._analysis.covariance.diagonal()[self._analysis.layout.linear]
+        return self._by_name(standard_errors(variances, self.scale))
 
     @property
     def _inference_df(self) -> float:
@@ -99,7 +104,8 @@ class GLMStatistics:
 
     @property
     def tvalues(self) -> pd.Series:
-        return self.params / self.bse
+        with np.errstate(all="ignore"):
+            return self._by_name(self.params.to_numpy() / self.bse.to_numpy())
 
     @property
     def pvalues(self) -> pd.Series:
@@ -109,9 +115,9 @@ class GLMStatistics:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         check_alpha(alpha)
-        radius = reference_distribution(self._inference_df).isf(alpha / 2) * self.bse
-        params = self.params
-        return pd.DataFrame({0: params - radius, 1: params + radius})
+        radius = reference_distribution(self._inference_df).isf(alpha / 2) * self.bse.to_numpy()
+        params = self.params.to_numpy()
+        return pd.DataFrame(np.column_stack([params - radius, params + radius]), self._names.copy())
 
     @property
     def nobs(self) -> int:

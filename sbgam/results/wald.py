@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from scipy.linalg import lapack
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
@@ -16,6 +17,7 @@ from sbgam.results.curves import callers_level
 from sbgam.results.statistics import standard_errors
 
 _NULL_EIGENVALUE = 1e-12  # of a correlation matrix, as a share of the largest; rounding error
+_CLEARLY_REGULAR = 1e-9  # a reciprocal condition number above which no eigenvalue is needed
 
 
 class WaldMethods(ComponentMethods):
@@ -105,17 +107,25 @@ class WaldMethods(ComponentMethods):
         """`wald_test` with an F statistic."""
         return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
-    def _term_constraints(self) -> dict[str, np.ndarray]:
-        """For each linear term, the matrix that picks out its coefficients."""
+    def _term_positions(self) -> dict[str, np.ndarray]:
+        """For each linear term, the positions of its coefficients."""
         owners = np.array(self._spec.linear_terms)
-        identity = np.eye(len(owners))
-        return {name: identity[owners == name] for name in dict.fromkeys(self._spec.linear_terms)}
+        return {name: np.flatnonzero(owners == name) for name in dict.fromkeys(owners.tolist())}
+
+    def _term_test(self, positions: np.ndarray) -> tuple[float, float, float]:
+        """As `_joint_test`, for the hypothesis that these coefficients are zero."""
+        estimate, covariance = self._analysis.estimate, self._analysis.covariance
+        own = covariance[np.ix_(positions, positions)]
+        return self._outcome(*_quadratic_form(estimate[positions], own), len(positions))
 
     def _joint_test(self, r_matrix: Any) -> tuple[float, float, float]:
         """The statistic, p-value and df. They are NaN unless every constraint can be tested."""
         effect, null, covariance = self._constraints(r_matrix, None)
         statistic, rank = _quadratic_form(effect - null, covariance)
         needed = np.linalg.matrix_rank(self._constraints(r_matrix, np.eye(len(self.params)))[2])
+        return self._outcome(statistic, rank, needed)
+
+    def _outcome(self, statistic: float, rank: int, needed: int) -> tuple[float, float, float]:
         test = self._wald_result(statistic if rank >= needed else np.nan, needed)
         return float(test.statistic), float(test.pvalue), int(needed)
 
@@ -141,8 +151,8 @@ class WaldMethods(ComponentMethods):
         scalar
             Accepted as in statsmodels. The table always holds plain numbers.
         """
-        terms = self._term_constraints()
-        rows = [(k, self._joint_test(r)) for k, r in terms.items() if len(r) > bool(skip_single)]
+        terms = self._term_positions()
+        rows = [(k, self._term_test(r)) for k, r in terms.items() if len(r) > bool(skip_single)]
         for j, smooth in enumerate(self._spec.smooths):
             test = self.test_significance(j)
             statistic = test.statistic / test.df if self.use_t else test.statistic
@@ -152,7 +162,7 @@ class WaldMethods(ComponentMethods):
                 raise ValueError(
                     f"No linear term's name contains {text!r}. They are {listing(list(terms))}."
                 )
-            rows.append((text, self._joint_test(np.vstack(parts))))
+            rows.append((text, self._term_test(np.concatenate(parts))))
         rows += [(name, self._joint_test(r)) for name, r in extra_constraints or ()]
         table = pd.DataFrame(
             [values for _, values in rows],
@@ -169,6 +179,12 @@ def _quadratic_form(distance: np.ndarray, covariance: np.ndarray) -> tuple[float
     sd = standard_errors(np.diag(covariance))
     if not np.isfinite(sd).all():
         return np.nan, len(sd)
-    values, vectors = np.linalg.eigh(covariance / sd / sd[:, None])
+    correlation = covariance / sd / sd[:, None]
+    factor, failed = lapack.dpotrf(correlation.T, lower=True)
+    norm = np.abs(correlation).sum(axis=0).max()
+    if not failed and lapack.dpocon(factor, norm, uplo="L")[0] > _CLEARLY_REGULAR:
+        z = lapack.dtrtrs(factor, distance / sd, lower=True)[0]
+        return float(z @ z), len(sd)
+    values, vectors = np.linalg.eigh(correlation)
     kept = values > _NULL_EIGENVALUE * values[-1]
     return float(((distance / sd) @ vectors[:, kept]) ** 2 @ (1 / values[kept])), int(kept.sum())

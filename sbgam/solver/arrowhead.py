@@ -200,9 +200,15 @@ class Elimination:
         )
         total += levels.T @ by_blocks(inverses * (inverses + 2 * shared), levels)
         used = np.flatnonzero(levels.any(axis=0))
-        halves = np.array([(self.border_inverse.T * levels[:, a]) @ self.loading for a in used])
-        total[np.ix_(used, used)] += np.einsum("aij,bji->ab", halves, halves)
+        halves = np.array([self._through_core(levels[:, a]) for a in used])
+        flat, turned = (each.reshape(len(used), -1) for each in (halves, halves.swapaxes(1, 2)))
+        total[np.ix_(used, used)] += flat @ turned.T
         return total
+
+    def _through_core(self, diagonal: np.ndarray) -> np.ndarray:
+        """−core_inverse·loading′·diag(diagonal)·loading."""
+        rows = slice(None) if diagonal.all() else np.flatnonzero(diagonal)
+        return (self.border_inverse[rows].T * diagonal[rows]) @ self.loading[rows]
 
 
 @dataclass(frozen=True)
@@ -259,7 +265,8 @@ def _reorder(matrix: np.ndarray) -> tuple[Arrowhead, np.ndarray] | None:
     sizes = np.bincount(groups)
     ascending = np.sort(sizes).astype(float)
     left = count - np.cumsum(ascending)
-    work = np.arange(1, len(sizes) + 1) * ascending * (3 * ascending + left) ** 2 + left**3
+    levels = np.arange(1, len(sizes) + 1)
+    work = levels * ascending * (2 * ascending + left) ** 2 + left**2 * (left + levels)
     if work.min() > count**3 / 2:
         return None
     size = int(ascending[np.argmin(work)])

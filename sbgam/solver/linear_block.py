@@ -25,7 +25,7 @@ class Standardization:
 
     centre: np.ndarray
     spread: np.ndarray
-    to_params: np.ndarray  # coefficients as the user sees them = to_params @ ours
+    to_params: Matrix  # coefficients as the user sees them = to_params @ ours
 
     @classmethod
     def of(cls, totals: Survey) -> "Standardization":
@@ -41,7 +41,9 @@ class Standardization:
         to_params = np.diag(1 / spread)
         if len(constant):
             to_params[constant[0]] -= centre / spread / low[constant[0]]
-        return cls(centre, spread, to_params)
+        return cls(
+            centre, spread, sparse.csr_array(to_params) if totals.sparse_chunks else to_params
+        )
 
     def apply(self, linear: Matrix) -> Matrix:
         if isinstance(linear, np.ndarray):
@@ -59,7 +61,7 @@ class LinearBlock:
     a column is added for it, and is reported as part of the term.
     """
 
-    to_params: np.ndarray
+    to_params: Matrix
     uncentred: tuple[int, ...]
     line_counts: tuple[int, ...]
     constants: np.ndarray
@@ -73,7 +75,7 @@ class LinearBlock:
 
     @property
     def param_count(self) -> int:
-        return len(self.to_params)
+        return self.to_params.shape[0]
 
     @cached_property
     def lines(self) -> list[slice]:
@@ -159,7 +161,7 @@ def identify(
     terms: Sequence[Term],
     names: Sequence[str],
     owners: Sequence[str],
-    to_params: np.ndarray,
+    to_params: Matrix,
 ) -> LinearBlock:
     """`names` and `owners` are those of the formula's linear columns, and their terms."""
     fixed = [j for j, term in enumerate(terms) if not term.levels]

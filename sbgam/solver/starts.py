@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sbgam.columns.indicators import dense
 from sbgam.families.quasilikelihood import CanonicalVariance
 from sbgam.passes.chunk import Chunk
 from sbgam.smoothing.smoother import wrap
@@ -121,7 +122,8 @@ def _add_term(space: Space, vector: np.ndarray, j: int, values: np.ndarray) -> N
 
 def earlier(space: Space, fit: EarlierFit) -> np.ndarray:
     vector = np.zeros(space.size)
-    vector[: len(fit.params)] = np.linalg.solve(space.problem.block.to_params, fit.params)
+    to_params = dense(space.problem.block.to_params)
+    vector[: len(fit.params)] = np.linalg.solve(to_params, fit.params)
     for j, term in enumerate(space.problem.terms):
         if term.label in fit.terms and not term.levels:
             (readout, coefficients), own = fit.terms[term.label], space.components[j].readout

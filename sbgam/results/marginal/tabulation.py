@@ -32,6 +32,9 @@ class RowSums(Target):
     def blocks(self, width: int = 0) -> Iterator[sparse.csr_array]:
         yield sparse.csr_array(self.matrix)
 
+    def _fixed_blocks(self) -> Iterator[np.ndarray]:
+        yield self.matrix
+
     def unseen_variance(self, fit: Normal, random: RandomPart | None) -> np.ndarray:
         return np.zeros(len(self))
 

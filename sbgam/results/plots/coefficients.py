@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from sbgam.columns.indicators import Matrix, dense
 from sbgam.formula import SmoothTerm
 from sbgam.formula.variables import Variable
 from sbgam.inference.layout import Target
@@ -72,7 +73,7 @@ class _LinearPanels(Panels):
             values = self._as_means(values, float(rest))
         return values[0], None if self._view.band is None else (values[1], values[2])
 
-    def _share(self, rows: np.ndarray, own: np.ndarray, centre: np.ndarray | float) -> np.ndarray:
+    def _share(self, rows: Matrix, own: np.ndarray, centre: np.ndarray | float) -> np.ndarray:
         beta = self._results.params.to_numpy() * own
         return rows @ beta - np.sum(centre * beta)
 
@@ -82,7 +83,7 @@ class _LinearPanels(Panels):
         if self._sample is None or training is None or variable.axis is None:
             return None
         design, name, axis = self._sample.covariates.linear, variable.name, variable.axis
-        x = design[:, np.argmax(own)]
+        x = dense(design[:, [np.argmax(own)]])[:, 0]
         if variable.width > 1:  # a basis such as bs(x) is drawn against its column
             column, *others = variable.expression.columns.values()
             if others or training.table is None or column.name not in training.table:
@@ -95,7 +96,7 @@ class _LinearPanels(Panels):
             return None
         shares, shown = np.bincount(cells, self._weights[used]), thinned(knots, _POINTS)
         centre = self._weights @ design / self._weights.sum()
-        at, rows = knots[shown], design[used[first[shown]]]
+        at, rows = knots[shown], dense(design[used[first[shown]]])
         if variable.width == 1:
             at = np.linspace(knots[0], knots[-1], _POINTS)
             rows = np.outer(at, own)

@@ -195,8 +195,8 @@ def coefficient_table(
 def _joint_tables(results: WaldMethods) -> list[TermTable]:
     """A test of each linear term that has several coefficients, such as a factor, if any has."""
     tests = {
-        name: results._joint_test(rows)
-        for name, rows in results._term_constraints().items()
+        name: results._term_test(rows)
+        for name, rows in results._term_positions().items()
         if len(rows) > 1
     }
     if not tests:
@@ -285,9 +285,9 @@ def _smooth_table(results: WaldMethods) -> TermTable:
 
 def _random_tables(results: WaldMethods, alpha: float) -> list[TermTable]:
     """A row for each random term, and for each part of one's variance."""
-    analysis, table = results._analysis, results._variance_table(alpha)
-    if table.empty:
+    if not results._analysis.variance_components:
         return []
+    analysis, table = results._analysis, results._variance_table(alpha)
     whole = [None if each.name else each.term for each in analysis.variance_components]
     names = ["sd", f"[{alpha / 2:.3g}", f"{1 - alpha / 2:.8g}]"]
     values = {
