@@ -6,11 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sbgam.passes.chunk import row_weights
 from sbgam.columns.indicators import dense
-from sbgam.inference.analysis import Analysis, Basis
-from sbgam.inference.bands import standard_error
-from sbgam.inference.noise import Covariance
+from sbgam.passes.chunk import row_weights
 from sbgam.results.predictor import predictor_target
 from sbgam.results.statistics import GLMStatistics
 
