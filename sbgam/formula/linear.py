@@ -6,17 +6,21 @@ patsy is shown one made-up row that has the right levels. Its Python loops never
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, reduce
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import patsy
+from scipy import sparse
 
+from sbgam.columns.indicators import MANY_INDICATORS, Matrix, row_products
 from sbgam.columns.size import MAX_LINEAR_COLUMNS, check_size
 from sbgam.expressions.syntax import Factor
 from sbgam.formula.variables import Variable
 
 _CELLS_PER_CHUNK = 2**18
+_CELLS_PER_ENTRY = 4  # an entry of a sparse matrix costs about as much as this many dense cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,29 @@ class Block:
     keys: tuple[str, ...]
     contrasts: tuple[np.ndarray | None, ...]  # (levels, columns) for a factor
 
+    @cached_property
+    def _sparse_contrasts(self) -> list[sparse.csr_array | None]:
+        return [None if each is None else sparse.csr_array(each) for each in self.contrasts]
+
+    def entries(self, widths: Mapping[str, int]) -> int:
+        """The most that a row has which are not zero. `widths` are the numeric variables'."""
+        pairs = zip(self.keys, self._sparse_contrasts, strict=True)
+        return math.prod(widths[k] if c is None else int(np.diff(c.indptr).max()) for k, c in pairs)
+
+    def sparse_columns(self, values: Mapping[str, np.ndarray], count: int) -> sparse.csr_array:
+        parts = [
+            sparse.csr_array(values[key].reshape(count, -1)) if c is None else c[values[key]]
+            for key, c in zip(self.keys, self._sparse_contrasts, strict=True)
+        ]
+        with np.errstate(all="ignore"):
+            product = reduce(row_products, parts or [sparse.csr_array(np.ones((count, 1)))])
+        self.refuse_overflow(product.data)
+        return product
+
+    def refuse_overflow(self, product: np.ndarray) -> None:
+        if len(self.keys) > 1 and not np.isfinite(product).all():
+            raise ValueError(f"{':'.join(self.keys)} overflows. Rescale its variables.")
+
 
 @dataclass(frozen=True, eq=False)
 class LinearColumns:
@@ -33,8 +60,20 @@ class LinearColumns:
     terms: tuple[str, ...]
     blocks: tuple[Block, ...]
 
-    def build(self, values: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+    def cells_per_row(self, widths: Mapping[str, int]) -> int:
+        """The cells that hold a row: one for each column, unless they are mostly zeros."""
         width = len(self.names)
+        if width < MANY_INDICATORS:
+            return width
+        cells = _CELLS_PER_ENTRY * sum(block.entries(widths) for block in self.blocks)
+        return min(cells, width)
+
+    def build(self, values: Mapping[str, np.ndarray], count: int) -> Matrix:
+        width = len(self.names)
+        widths = {key: math.prod(each.shape[1:]) for key, each in values.items()}
+        if count and self.cells_per_row(widths) < width:
+            parts = [block.sparse_columns(values, count) for block in self.blocks]
+            return sparse.hstack(parts, format="csr")
         if width == 1 and not any(block.keys for block in self.blocks):
             return np.broadcast_to(1.0, (count, 1))
         design = np.empty((count, width))
@@ -49,8 +88,7 @@ class LinearColumns:
                     part = part.reshape(size, -1) if contrast is None else contrast[part]
                     with np.errstate(all="ignore"):
                         product = (part[:, :, None] * product[:, None, :]).reshape(size, -1)
-                if len(block.keys) > 1 and not np.isfinite(product).all():
-                    raise ValueError(f"{':'.join(block.keys)} overflows. Rescale its variables.")
+                block.refuse_overflow(product)
                 design[rows, column : column + product.shape[1]] = product
                 column += product.shape[1]
         return design
@@ -65,7 +103,7 @@ def lay_out(
     if list(terms) == [()]:
         return LinearColumns(("Intercept",), ("Intercept",), (Block((), ()),))
     # Checked before patsy runs as well, since a contrast matrix is itself levels by levels.
-    check_size(_least_widths(terms, variables), count)
+    check_size(_least_widths(terms, variables), 0)
 
     factors = {factor.name: factor for term in terms for factor in term}
     row = {name: _example(factor, variables[factor.key]) for name, factor in factors.items()}
@@ -81,7 +119,7 @@ def lay_out(
             "data, and a matrix needs one row per level."
         ) from None
     widths = {name: span.stop - span.start for name, span in info.term_name_slices.items()}
-    check_size(widths, count)
+    check_size(widths, 0)
 
     blocks = []
     for subterm in (subterm for coding in info.term_codings.values() for subterm in coding):
@@ -90,7 +128,9 @@ def lay_out(
         contrasts = tuple(None if c is None else np.array(c.matrix, dtype=float) for c in coded_by)
         blocks.append(Block(keys, contrasts))
     owners = tuple(name for name, width in widths.items() for _ in range(width))
-    return LinearColumns(tuple(info.column_names), owners, tuple(blocks))
+    columns = LinearColumns(tuple(info.column_names), owners, tuple(blocks))
+    check_size(widths, count, columns.cells_per_row({k: v.width for k, v in variables.items()}))
+    return columns
 
 
 def _least_widths(
