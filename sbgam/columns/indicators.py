@@ -16,6 +16,14 @@ def dense(matrix: Matrix) -> np.ndarray:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def compressed(matrix: np.ndarray) -> Matrix:
+    """A sparse copy, if the matrix is large and nearly all zeros."""
+    if min(matrix.shape) < MANY_INDICATORS or np.count_nonzero(matrix) > matrix.size / 20:
+        return matrix
+    rows, columns = np.divmod(np.flatnonzero(matrix != 0), matrix.shape[1])
+    return sparse.csr_array((matrix[rows, columns], (rows, columns)), shape=matrix.shape)
+
+
 def scale_rows(matrix: Matrix, factors: np.ndarray, order: Literal["C", "K"] = "K") -> Matrix:
     if isinstance(matrix, np.ndarray):
         return np.multiply(matrix, factors[:, None], order=order)

@@ -36,7 +36,9 @@ def resmoothing(reduced: Reduced) -> np.ndarray:
     space, design = reduced.space, reduced.space.design
     reports = {j: each.reported_table() for j, each in enumerate(space.components)}
     if not any(reports.values()):
-        return np.eye(reduced.count) - reduced.inverse * reduced.precision
+        fits = reduced.inverse * -reduced.precision
+        np.einsum("ii->i", fits)[:] += 1
+        return fits
     tables = [
         t if r is None else r[0] for t, r in zip(design.tables, reports.values(), strict=True)
     ]

@@ -13,14 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
 from sbgam.inference.noise import Noise
 from sbgam.inference.reduction import Reduced
 from sbgam.inference.robust.decisive import pushes
 from sbgam.inference.robust.null_scores import NullModel, floored_sums, score_covariances
 from sbgam.inference.robust.whitened import over_rows
-from sbgam.passes.chunk import Predictor
 from sbgam.solver.matrices import Cholesky
 
 _RUNGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192])
@@ -47,13 +46,15 @@ def smallest_p_level(level: float, rungs: np.ndarray) -> float:
     step = limits[-1] / _CELLS
     cells = np.arange(_CELLS + 1) * step
     edges = np.maximum(cells - step / 2, 0)
-    added = np.diff(rungs, prepend=0)
-    tails = {df: special.chdtrc(df, np.append(edges, edges[-1] + step)) for df in set(added)}
-    total, mass = level, -np.diff(tails[added[0]])
-    for df, below, limit in zip(added[1:], limits[:-1], limits[1:], strict=True):
-        mass *= np.clip((below - edges) / np.diff(edges, append=edges[-1] + step), 0, 1)
+    added, ends = np.diff(rungs, prepend=0).tolist(), np.append(edges, edges[-1] + step)
+    tails = {df: special.chdtrc(df, ends) for df in set(added)}
+    masses = {df: tail[:-1] - tail[1:] for df, tail in tails.items()}
+    inside = np.clip((limits[:, None] - edges) / (ends[1:] - edges), 0, 1)
+    total, mass = level, masses[added[0]]
+    for df, below, limit in zip(added[1:], inside, limits[1:], strict=False):
+        mass = mass * below
         total += mass @ np.interp(limit - cells, edges, tails[df][:-1])
-        mass = np.convolve(mass, -np.diff(tails[df]))[: _CELLS + 1]
+        mass = np.convolve(mass, masses[df])[: _CELLS + 1]
     return float(min(total, 1.0))
 
 
@@ -102,11 +103,14 @@ class _Test:
 
 def _independent(gram: np.ndarray, sizes: np.ndarray) -> list[int]:
     """The columns, in order, that keep a share of their `sizes` after the earlier ones."""
+    factor, failed = lapack.dpotrf(gram, lower=True)
+    if not failed and (factor.diagonal() ** 2 > 1e-7 * sizes).all():
+        return list(range(len(gram)))
     gram, kept = gram.copy(), []
     for k in range(len(gram)):
         if gram[k, k] > 1e-7 * sizes[k]:
             kept.append(k)
-            gram -= np.outer(gram[k], gram[k] / gram[k, k])
+            gram -= gram[k, :, None] * (gram[k] / gram[k, k])
     return kept
 
 
@@ -128,13 +132,11 @@ class _Tester:
         if len(right) > count:
             self.fit[count:] += reduced.levels.solve(right[count:])
         self.units = noise.problem.nobs if dependence is None else dependence.count
-        self.priors = noise.prior_variances(reduced, noise.covariance(reduced, unbiased=True))
+        middle = None if noise.model_based else noise.covariance(reduced, unbiased=True)
+        self.priors = noise.prior_variances(reduced, middle)
 
     def _with_levels(self, change: np.ndarray) -> np.ndarray:
         return np.append(change, self.reduced.loading @ change)
-
-    def _predictor(self, change: np.ndarray) -> Predictor:
-        return self.reduced.space.predictor(self.fit + self._with_levels(change))
 
     def _test(self, score: np.ndarray, null: NullModel, paired: bool, more: int) -> _Test | None:
         """With the model's covariance. `more` columns are allowed besides those for the units."""
@@ -170,7 +172,7 @@ class _Tester:
             null = NullModel(
                 beyond @ projection,
                 change,
-                self._predictor(change),
+                self.fit + self._with_levels(change),
                 (projection, held - refit),
                 priors,
                 beyond @ left @ beyond.T,
@@ -190,7 +192,8 @@ class _Tester:
     def decisive(self, tests: list[_Test]) -> list[tuple[int, float]]:
         """For each, the fewest outlying rows without which it is not significant, if any are."""
         reduced, noise = self.reduced, self.noise
-        fits = [(t.null.predictor, self._predictor(t.null.change + t.departure)) for t in tests]
+        vectors = [(test.null.vector, self._with_levels(test.departure)) for test in tests]
+        fits = [tuple(map(reduced.space.predictor, pair)) for pair in vectors]
         arguments = reduced.space.design, reduced.loading, fits
         found = []
         for test, rows in zip(

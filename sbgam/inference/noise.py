@@ -165,14 +165,14 @@ class Noise:
         mixed = loading.T @ gram.border
         return gram.fixed + mixed + mixed.T + loading.T @ (gram.random @ loading)
 
-    def prior_variances(self, reduced: Reduced, covariance: np.ndarray) -> np.ndarray:
+    def prior_variances(self, reduced: Reduced, covariance: np.ndarray | None) -> np.ndarray:
         """What its prior adds to the variance of each fixed coefficient's score.
 
         A precision is relative to the noise that the smoothing was set against. Where scores have
         the `covariance` given, that is not the dispersion of one row, and it differs by term.
         """
         scales, precision = np.full(reduced.count, self.scale), reduced.precision
-        if not self.model_based:
+        if not self.model_based and covariance is not None:
             inverse, space = reduced.inverse, reduced.space
             actual, assumed = (
                 precision * np.einsum("ij,ij->i", inverse @ middle, inverse)

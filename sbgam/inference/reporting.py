@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from sbgam.columns.indicators import dense
+from sbgam.columns.indicators import Matrix, compressed, dense
 from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.inference.layout import Layout, RandomPart
 from sbgam.inference.reduction import Reduced
@@ -65,26 +65,25 @@ class Reporter:
         return layout_of(self.space)
 
     @cached_property
-    def _levels(self) -> np.ndarray:
+    def _levels(self) -> Matrix:
         """The constants c_j of (10). One term's constant may be another's straight line."""
         constants = self.space.problem.block.constants
         coupling = np.eye(len(constants)) - self.means[:, : constants.shape[1]] @ constants.T
-        return np.linalg.solve(coupling, self.means)
+        return compressed(np.linalg.solve(coupling, self.means))
 
     def fixed(self, values: np.ndarray) -> np.ndarray:
         """The fixed part of the layout. A matrix is converted a column at a time."""
         space, block = self.space, self.space.problem.block
-        levels, values = self._levels @ values, values.copy()
-        values[space.linear] += block.constants.T @ levels
-        pieces = [block.to_params @ values[: block.param_count]]
+        levels = self._levels @ values
+        linear = values[space.linear] + compressed(block.constants.T) @ levels
+        result = np.empty((self.layout.fixed_count, *values.shape[1:]))
+        result[self.layout.linear] = block.to_params @ linear[: block.param_count]
         for j, component in enumerate(space.components):
             if not component.term.levels:
-                own = values[block.own_constant(j)].sum(axis=0) / np.sqrt(component.term.square)
-                constant = np.asarray(own - levels[j])[None]
-                pieces.append(
-                    component.reporter @ np.concatenate([constant, values[space.positions[j][0]]])
-                )
-        return np.concatenate(pieces)
+                own = linear[block.own_constant(j)].sum(axis=0) / np.sqrt(component.term.square)
+                parts = [own - levels[j]], linear[block.lines[j]], values[space.design.parts[j]]
+                result[self.layout.part(j)] = component.reporter @ np.concatenate(parts)
+        return result
 
     def vector(self, vector: np.ndarray) -> np.ndarray:
         random = [
@@ -95,8 +94,10 @@ class Reporter:
         return np.concatenate([self.fixed(vector[: self.space.design.fixed_count]), *random])
 
     def covariance(self, own: np.ndarray) -> np.ndarray:
-        covariance = self.fixed(self.fixed(own).T)
-        return (covariance + covariance.T) / 2
+        covariance = self.fixed(np.ascontiguousarray(self.fixed(own).T))
+        covariance += covariance.T
+        covariance /= 2
+        return covariance
 
     def drifting(self, reduced: Reduced, fit: Linearization) -> "Reporter":
         """For errors: a weighted mean also responds to the predictor, through its weights."""

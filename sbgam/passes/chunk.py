@@ -149,6 +149,13 @@ class Chunk:
             sums.append(np.bincount(codes, scaled, size))
         return self.slots.split(sums)
 
+    def by_term(self, values: np.ndarray, power: int) -> np.ndarray:
+        """The totals of `by_bin`."""
+        everywhere = all(each.factor is None for each in self.located)
+        if everywhere and len(self.located) == len(self.slots.terms):
+            return np.full(len(self.located), values.sum())
+        return np.array([sums.sum() for sums in self.by_bin(values, power)])
+
     def within(self, j: int) -> Located:
         """Where each row stands in term j alone. A row outside it has the code after its last."""
         slot, bins = self.slots.places[j]
@@ -173,8 +180,8 @@ class Predictor(NamedTuple):
     rises: list[np.ndarray | None]  # over the range, which carry a row from its bin to its own x
     effects: dict[int, tuple[np.ndarray, np.ndarray]]  # a random term's table, and its coefficients
 
-    def at(self, chunk: Chunk) -> np.ndarray:
-        u = chunk.base(self.beta)
+    def at(self, chunk: Chunk, offset: bool = True) -> np.ndarray:
+        u = chunk.base(self.beta) if offset else chunk.linear @ self.beta
         for located, values, rises in zip(chunk.located, self.values, self.rises, strict=True):
             if values is not None:
                 value = values.take(located.codes)

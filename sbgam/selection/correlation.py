@@ -13,7 +13,7 @@ from scipy import fft, special
 from statsmodels.genmod import families
 
 from sbgam.columns.arrays import Covariates, Sample
-from sbgam.families.quasilikelihood import Quasilikelihood, quasilikelihood
+from sbgam.families.quasilikelihood import quasilikelihood
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.rows import MemoryRows
 from sbgam.passes.serial import Lags
@@ -51,18 +51,9 @@ class _Refit(NamedTuple):
     innovations: np.ndarray
 
 
-def _by_bin(chunk: Chunk, model: Quasilikelihood, at: Predictor) -> tuple[list[np.ndarray], ...]:
-    """The sums of the scores, of their variances and of their squares, and the count of rows."""
-    u, counts = at.at(chunk), chunk.sample.freq_weights
-    score, information = chunk.weight * model.score(u, chunk.y), chunk.weight * model.information(u)
-    rows = np.ones(len(u)) if counts is None else counts
-    sums = (score, 1), (information, 2), (score**2 / rows, 2), (rows, 0)
-    return tuple(chunk.by_bin(*each) for each in sums)
-
-
 def correlations(selection: Selection) -> list[Correlation]:
     """The curves, among those whose smoothing was chosen, that have correlated errors."""
-    space, problem = selection.space, selection.space.problem
+    problem = selection.space.problem
     curves = [
         j
         for j, term in enumerate(problem.terms)
@@ -72,25 +63,19 @@ def correlations(selection: Selection) -> list[Correlation]:
     ]
     if not curves:
         return []
-    sums = problem.rows.total(_by_bin, problem.model, space.predictor(selection.vector))
-    found = (_examine(selection, j, *(each[j] for each in sums)) for j in curves)
+    found = (_examine(selection, j) for j in curves)
     return [each for each in found if each is not None]
 
 
-def _examine(
-    selection: Selection,
-    j: int,
-    score: np.ndarray,
-    weights: np.ndarray,
-    squares: np.ndarray,
-    rows: np.ndarray,
-) -> Correlation | None:
+def _examine(selection: Selection, j: int) -> Correlation | None:
+    sums = selection.residuals
+    score, weights, squares, rows = sums.scores[j], sums.weights[j], sums.squares[j], sums.counts[j]
     space, problem, count = selection.space, selection.space.problem, len(score)
-    term, dispersion = problem.terms[j], squares.sum() / weights.sum()
+    term, dispersion = problem.terms[j], squares / weights.sum()
     if not (weights.min() > 0 and dispersion > _NOISELESS * problem.null_pearson / problem.nobs):
         return None
     means = space.components[j].table @ selection.vector[space.design.parts[j]] + score / weights
-    scatter = _scatter(term.points, means, dispersion / weights) if rows.mean() > _TIED else 1.0
+    scatter = _scatter(term.points, means, dispersion / weights) if rows / count > _TIED else 1.0
     scattered = scatter > _LEAST_INFLATION and special.chdtrc(count / 4, count / 4 * scatter) < 0.05
     if not scattered and _falling(score / np.sqrt(weights), selection.edf[j]) < _DOUBT:
         return None

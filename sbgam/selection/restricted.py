@@ -16,6 +16,7 @@ from itertools import combinations
 
 import numpy as np
 
+from sbgam.columns.indicators import compressed, dense, scale_rows
 from sbgam.passes.chunk import slices
 from sbgam.solver.arrowhead import Elimination, Reordered
 from sbgam.solver.linearize import Linearization
@@ -150,28 +151,27 @@ class Evaluation:
         """The derivative of each coefficient's log P in each log amount."""
         space = self.criterion.space
         rates = np.zeros((space.size, len(self.amounts)))
-        for positions, part, logs in self._by_term():
+        for positions, part, logs in self._by_term:
             rates[positions, part] = (_stencil(part.stop - part.start)[1] @ logs).T
         return rates
 
+    @cached_property
     def _by_term(self) -> Sequence[tuple[np.ndarray, slice, np.ndarray]]:
         finite = [np.where(logs > -np.inf, logs, 0.0) for logs in self._logs]
         return list(zip(self.criterion.space.positions, self.criterion.parts, finite, strict=True))
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and the Hessian in the log amounts."""
-        rates, elimination, dispersion = self.rates, self.elimination, self.dispersion
+        rates, elimination, dispersion = compressed(self.rates), self.elimination, self.dispersion
         pull = self.precision * self.coefficients
         penalties = pull * self.coefficients / dispersion
         slopes = penalties - self.shares
-        pulls = rates * pull[:, None]
-        hessian = (rates.T * (slopes + 1)) @ rates - 2 / dispersion * pulls.T @ elimination.solve(
-            pulls
-        )
-        hessian -= elimination.inverse_squares(rates * self.precision[:, None])
+        hessian = dense(rates.T @ scale_rows(rates, slopes + 1))
+        hessian -= 2 / dispersion * elimination.inverse_products(scale_rows(rates, pull))
+        hessian -= elimination.inverse_squares(scale_rows(rates, self.precision))
         if self.estimates_dispersion:
             hessian -= np.outer(penalties @ rates, penalties @ rates) / self.criterion.df
-        for positions, part, logs in self._by_term():
+        for positions, part, logs in self._by_term:
             bends = _stencil(part.stop - part.start)[2] @ logs
             hessian[part, part] += bends @ slopes[positions].sum(axis=0)
         return slopes @ rates, hessian

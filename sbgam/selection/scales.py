@@ -3,34 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
-from sbgam.families.quasilikelihood import Quasilikelihood
-from sbgam.passes.chunk import Chunk
+from sbgam.selection.residuals import line_residuals
 from sbgam.selection.restricted import dispersion_range
-from sbgam.solver.glm import pearson_sum
 from sbgam.solver.problem import Problem
 from sbgam.terms.protocol import Residuals, Term
-
-
-def _by_bin(
-    chunk: Chunk, model: Quasilikelihood, lines: np.ndarray
-) -> tuple[float, list[np.ndarray], list[np.ndarray]]:
-    u = chunk.base(lines)
-    score, information = model.score(u, chunk.y), model.information(u)
-    return (
-        pearson_sum(chunk.weight, score, information),
-        chunk.by_bin(chunk.weight * score),
-        chunk.by_bin(chunk.weight * information, 2),
-    )
 
 
 def with_chosen_scales(problem: Problem) -> Problem:
     if not any(term.chooses_scale for term in problem.terms):
         return problem
-    pearson, scores, weights = problem.rows.total(_by_bin, problem.model, problem.glm_fit)
-    if not pearson < 2 * problem.null_pearson:  # a line through a long tail gives absurd means
-        pearson, scores, weights = problem.rows.total(_by_bin, problem.model, problem.constant_fit)
+    pearson, scores, weights, *_ = line_residuals(problem)
     if pearson < 1e-20 * problem.null_pearson:  # the residuals are rounding error
         return problem
     whole = pearson, problem.nobs, dispersion_range(problem)

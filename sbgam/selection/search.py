@@ -14,13 +14,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from sbgam.families.quasilikelihood import Quasilikelihood
-from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.selection.degrees import Degrees, constrained
 from sbgam.selection.descent import Bounds, minimize
 from sbgam.selection.dispersion import penalized_edf, update_parameter
+from sbgam.selection.residuals import (
+    BinnedResiduals,
+    binned_residuals,
+    line_predictor,
+    line_residuals,
+)
 from sbgam.selection.restricted import Evaluation, Restricted, dispersion_range
-from sbgam.solver.glm import pearson_sum
 from sbgam.solver.linearize import Linearization, linearize
 from sbgam.solver.problem import Problem, with_model
 from sbgam.solver.space import Space
@@ -45,15 +48,7 @@ class Selection(NamedTuple):
     vector: np.ndarray
     amounts: list[np.ndarray]
     edf: list[float]
-
-
-def _scores(chunk: Chunk, model: Quasilikelihood, at: Predictor) -> tuple:
-    """Each term's scores by bin, Pearson's statistic, and each term's total information."""
-    u = at.at(chunk)
-    score, information = model.score(u, chunk.y), model.information(u)
-    totals = [sums.sum() for sums in chunk.by_bin(chunk.weight * information, 2)]
-    pearson = pearson_sum(chunk.weight, score, information)
-    return chunk.by_bin(chunk.weight * score), pearson, np.array(totals)
+    residuals: BinnedResiduals
 
 
 class _Search:
@@ -76,15 +71,15 @@ class _Search:
         ]
         return Space(problem, tuple(components)) if earlier is None else earlier.at(components)
 
-    def finer(self, amounts: np.ndarray, at: Predictor) -> np.ndarray:
+    def finer(self, amounts: np.ndarray, residuals: BinnedResiduals) -> np.ndarray:
         """`amounts`, lowered where the residuals about a fit show more detail."""
         problem, amounts = self.problem, amounts.copy()
-        scores, pearson, information = problem.rows.total(_scores, problem.model, at)
+        pearson, scores, weights, *_ = residuals
         dispersion = np.clip(pearson / problem.nobs, *dispersion_range(problem))
         if pearson < 1e-20 * problem.null_pearson:  # the residuals are rounding error
             return amounts
         for j, own in enumerate(np.split(amounts, self.counts)[:-1]):
-            spans = problem.terms[j].finer_start(scores[j], dispersion * information[j])
+            spans = problem.terms[j].finer_start(scores[j], dispersion * weights[j].sum())
             if spans is not None:
                 spans = np.maximum(spans, 1 / self.degrees[j].edf if j in self.degrees else 0)
                 own[: len(spans)] = np.where(
@@ -159,22 +154,21 @@ class _Search:
             other, other.carry(space, state.vector)
         ), update.errors > _PARAMETER_SETTLED
 
-    def run(self, start: np.ndarray | None) -> Evaluation:
-        problem = self.problem
-        lines = _first_lines(problem)
+    def run(self, start: np.ndarray | None) -> tuple[Evaluation, BinnedResiduals]:
+        problem, lines = self.problem, self.problem.first_lines
         if problem.model.parameter is not None and start is None:
-            update = update_parameter(problem, _line_predictor(problem, lines), 0.0)
+            update = update_parameter(problem, line_predictor(problem, lines), 0.0)
             problem = self.problem = with_model(problem, update.model)
         if start is None:
             start = np.array([each.start for each in self.limits])
             # Until they are fitted, correlated errors and the effects of groups look like detail.
             if problem.statement.lags is None and not any(problem.statement.levels):
-                start = self.finer(start, _line_predictor(problem, lines))
+                start = self.finer(start, line_residuals(problem))
         space = self.priors(np.clip(start, self.bounds.low, self.bounds.high))
         point = self.settle(linearize(space, space.from_lines(lines)), start)
 
-        space = point.criterion.space
-        finer = self.finer(point.amounts, space.predictor(point.vector))
+        space, residuals = point.criterion.space, _residuals(point)
+        finer = self.finer(point.amounts, residuals)
         if (finer < point.amounts).any():
             wider = self.priors(finer, space)
             state = linearize(wider, wider.carry(space, point.vector))
@@ -183,7 +177,8 @@ class _Search:
                 state, other = self.best_with_rho(state, finer, 0.0)
                 if other.value < ceiling:
                     point = self.settle(state, other.amounts)
-        return point
+                    residuals = _residuals(point)
+        return point, residuals
 
     def rounded(self, point: Evaluation) -> Evaluation:
         """Spans to three digits, so that they can be typed in, and the variances at those spans."""
@@ -214,22 +209,9 @@ def _valley(
         best = lower
 
 
-def _line_predictor(problem: Problem, lines: np.ndarray) -> Predictor:
-    nothing: list[np.ndarray | None] = [None] * len(problem.slots.members)
-    return Predictor(lines, nothing, nothing, {})
-
-
-def _pearson(chunk: Chunk, model: Quasilikelihood, lines: np.ndarray) -> float:
-    u = chunk.base(lines)
-    return pearson_sum(chunk.weight, model.score(u, chunk.y), model.information(u))
-
-
-def _first_lines(problem: Problem) -> np.ndarray:
-    """The GLM, unless a straight line through a long tail has given some rows absurd means."""
-    if problem.model.quadratic:
-        return problem.glm_fit
-    sound = problem.rows.total(_pearson, problem.model, problem.glm_fit) < 2 * problem.null_pearson
-    return problem.glm_fit if sound else problem.constant_fit
+def _residuals(point: Evaluation) -> BinnedResiduals:
+    space = point.criterion.space
+    return binned_residuals(space.problem, space.predictor(point.vector))
 
 
 def _advance(state: Linearization, space: Space, vector: np.ndarray, near: bool) -> Linearization:
@@ -255,7 +237,8 @@ def search(
 ) -> Selection:
     """Choose what the formula leaves open. The problem of the space that is returned holds ρ."""
     seeker = _Search(problem, degrees, report)
-    point = seeker.rounded(seeker.run(None if start is None else np.concatenate([[], *start])))
+    point, residuals = seeker.run(None if start is None else np.concatenate([[], *start]))
+    point = seeker.rounded(point)
     space, amounts = point.criterion.space, point.amounts.copy()
     for k, each in enumerate(seeker.limits):
         if each.limit is not None and each.low < each.high <= amounts[k]:
@@ -270,4 +253,4 @@ def search(
         for prior, own in zip(priors.components, space.design.own, strict=True)
     ]
     edf = [point.edf(j) for j in range(len(problem.terms))]
-    return Selection(priors, priors.carry(space, point.vector), reported, edf)
+    return Selection(priors, priors.carry(space, point.vector), reported, edf, residuals)

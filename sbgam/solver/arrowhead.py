@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from sbgam.columns.indicators import Matrix, dense
 from sbgam.passes.design import Gram
 from sbgam.solver.matrices import Cholesky
 
@@ -51,22 +52,25 @@ class Arrowhead:
     def plus_diagonal(self, diagonal: np.ndarray) -> "Arrowhead":
         core, blocks, count = self.core.copy(), self.blocks.copy(), len(self.core)
         np.einsum("ii->i", core)[:] += diagonal[:count]
-        np.einsum("lii->li", blocks)[:] += diagonal[count:].reshape(blocks.shape[:2])
-        return replace(self, core=core, blocks=blocks)
+        if blocks.size:
+            np.einsum("lii->li", blocks)[:] += diagonal[count:].reshape(blocks.shape[:2])
+        return Arrowhead(core, self.border, blocks)
 
     @cached_property
     def _reordered(self) -> "tuple[Arrowhead, np.ndarray] | None":
         return None if self.blocks.size else _reorder(self.core)
 
-    def eliminate(self, diagonal: np.ndarray | None = None) -> "Elimination | Reordered":
+    def eliminate(
+        self, diagonal: np.ndarray | None = None, max_jitter: float = 1.0
+    ) -> "Elimination | Reordered":
         """Ready to solve, after adding `diagonal`."""
         if self._reordered is not None:
             matrix, places = self._reordered
             if diagonal is not None:
                 matrix = matrix.plus_diagonal(np.bincount(places, diagonal, len(matrix)))
             if _definite(matrix.blocks):
-                return Reordered(Elimination(matrix), places)
-        return Elimination(self if diagonal is None else self.plus_diagonal(diagonal))
+                return Reordered(Elimination(matrix, max_jitter), places)
+        return Elimination(self if diagonal is None else self.plus_diagonal(diagonal), max_jitter)
 
     def __len__(self) -> int:
         return len(self.core) + len(self.border)
@@ -76,7 +80,7 @@ class Arrowhead:
 
     def with_core(self, kept: np.ndarray) -> "Arrowhead":
         """Only those columns of the core that the mask keeps."""
-        return replace(self, core=self.core[kept][:, kept], border=self.border[:, kept])
+        return replace(self, core=self.core[np.ix_(kept, kept)], border=self.border[:, kept])
 
     def without_first(self, count: int) -> "Arrowhead":
         return replace(self, core=self.core[count:, count:], border=self.border[:, count:])
@@ -93,8 +97,10 @@ def _diagonal(blocks: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((blocks.ravel(), columns, starts), shape=shape)
 
 
-def by_blocks(blocks: np.ndarray, values: np.ndarray) -> np.ndarray:
+def by_blocks(blocks: np.ndarray, values: Matrix) -> Matrix:
     """A block diagonal matrix times a vector or a matrix."""
+    if not isinstance(values, np.ndarray):
+        return _diagonal(blocks) @ values
     if not values.size:
         return values
     columns = values.reshape(*blocks.shape[:2], -1)
@@ -104,8 +110,8 @@ def by_blocks(blocks: np.ndarray, values: np.ndarray) -> np.ndarray:
 class Elimination:
     """An arrowhead matrix with its levels eliminated."""
 
-    def __init__(self, matrix: Arrowhead) -> None:
-        self.matrix, self.schur = matrix, matrix.core
+    def __init__(self, matrix: Arrowhead, max_jitter: float = 1.0) -> None:
+        self.matrix, self.schur, self.max_jitter = matrix, matrix.core, max_jitter
         self.block_inverses, self.loading = matrix.blocks, matrix.border
         if matrix.blocks.size:
             blocks = matrix.blocks
@@ -115,7 +121,7 @@ class Elimination:
 
     @cached_property
     def factor(self) -> Cholesky:
-        return Cholesky(self.schur)
+        return Cholesky(self.schur, self.max_jitter)
 
     @property
     def log_determinant(self) -> float:
@@ -185,11 +191,21 @@ class Elimination:
             return left @ right.T + (own @ last.T).toarray()
         return np.einsum("ij,ij->i", left, right) + own.multiply(last).sum(axis=1)
 
-    def inverse_squares(self, diagonals: np.ndarray) -> np.ndarray:
+    def inverse_products(self, columns: Matrix) -> np.ndarray:
+        """columns′·H⁻¹·columns."""
+        if not self.block_inverses.size:
+            return dense(columns.T @ self.factor.solve(dense(columns)))
+        core, levels = columns[: len(self.schur)], columns[len(self.schur) :]
+        left = dense(core) - (levels.T @ self.loading).T
+        return left.T @ self.factor.solve(left) + dense(
+            levels.T @ by_blocks(self.block_inverses, levels)
+        )
+
+    def inverse_squares(self, diagonals: Matrix) -> np.ndarray:
         """tr(H⁻¹AH⁻¹B) for each two diagonal matrices, given as the columns of `diagonals`."""
-        core, levels = np.split(diagonals, [len(self.schur)])
+        core, levels = diagonals[: len(self.schur)], diagonals[len(self.schur) :]
         total = core.T @ self.core_inverse**2 @ core
-        if not levels.any():
+        if not levels.size:
             return total
         mixed = (levels.T @ self.border_inverse**2) @ core
         total += mixed + mixed.T
@@ -198,17 +214,20 @@ class Elimination:
         shared = -self.border_inverse.reshape(shape) @ self.loading.reshape(shape).transpose(
             0, 2, 1
         )
-        total += levels.T @ by_blocks(inverses * (inverses + 2 * shared), levels)
-        used = np.flatnonzero(levels.any(axis=0))
-        halves = np.array([self._through_core(levels[:, a]) for a in used])
+        total += dense(levels.T @ by_blocks(inverses * (inverses + 2 * shared), levels))
+        columns = sparse.csc_array(levels)
+        used = np.flatnonzero(np.diff(columns.indptr))
+        own = [slice(*columns.indptr[a : a + 2]) for a in used]
+        halves = np.array([self._through_core(columns.indices[k], columns.data[k]) for k in own])
+        if not len(used):
+            return total
         flat, turned = (each.reshape(len(used), -1) for each in (halves, halves.swapaxes(1, 2)))
         total[np.ix_(used, used)] += flat @ turned.T
         return total
 
-    def _through_core(self, diagonal: np.ndarray) -> np.ndarray:
-        """−core_inverse·loading′·diag(diagonal)·loading."""
-        rows = slice(None) if diagonal.all() else np.flatnonzero(diagonal)
-        return (self.border_inverse[rows].T * diagonal[rows]) @ self.loading[rows]
+    def _through_core(self, rows: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+        """−core_inverse·loading′·A·loading, for the A that has `diagonal` in `rows` alone."""
+        return (self.border_inverse[rows].T * diagonal) @ self.loading[rows]
 
 
 @dataclass(frozen=True)
@@ -218,7 +237,10 @@ class Reordered:
     inner: Elimination
     places: np.ndarray
 
-    def _placed(self, values: np.ndarray) -> np.ndarray:
+    def _placed(self, values: Matrix) -> Matrix:
+        if not isinstance(values, np.ndarray):
+            entries, shape = values.tocoo(), (len(self.inner.matrix), values.shape[1])
+            return sparse.csr_array((entries.data, (self.places[entries.row], entries.col)), shape)
         placed = np.zeros((len(self.inner.matrix), *values.shape[1:]))
         placed[self.places] = values
         return placed
@@ -237,13 +259,18 @@ class Reordered:
     def inverse_diagonal(self) -> np.ndarray:
         return self.inner.inverse_diagonal[self.places]
 
-    def inverse_squares(self, diagonals: np.ndarray) -> np.ndarray:
+    def inverse_products(self, columns: Matrix) -> np.ndarray:
+        return self.inner.inverse_products(self._placed(columns))
+
+    def inverse_squares(self, diagonals: Matrix) -> np.ndarray:
         return self.inner.inverse_squares(self._placed(diagonals))
 
 
-def factorize(matrix: np.ndarray, diagonal: np.ndarray | None = None) -> Elimination | Reordered:
+def factorize(
+    matrix: np.ndarray, diagonal: np.ndarray | None = None, max_jitter: float = 1.0
+) -> Elimination | Reordered:
     """A positive definite matrix plus a diagonal, ready to solve. Its zeros are put to use."""
-    return Arrowhead.of(Gram(matrix), (0, 0)).eliminate(diagonal)
+    return Arrowhead.of(Gram(matrix), (0, 0)).eliminate(diagonal, max_jitter)
 
 
 def _reorder(matrix: np.ndarray) -> tuple[Arrowhead, np.ndarray] | None:
@@ -256,12 +283,15 @@ def _reorder(matrix: np.ndarray) -> tuple[Arrowhead, np.ndarray] | None:
     if count <= _FEW_COLUMNS:
         return None
     meets = matrix != 0
-    loose = np.flatnonzero(np.count_nonzero(meets, axis=1) < count / 4)
+    if np.count_nonzero(meets) > meets.size / 2:
+        return None
+    rows, columns = np.divmod(np.flatnonzero(meets), count)
+    starts = np.searchsorted(rows, np.arange(count + 1))
+    loose = np.flatnonzero(np.diff(starts) < count / 4)
     if len(loose) < count / 3:
         return None
-    rows, columns = np.divmod(np.flatnonzero(meets.take(loose, 0).take(loose, 1)), len(loose))
-    graph = sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape=(len(loose),) * 2)
-    groups = csgraph.connected_components(graph, directed=False)[1]
+    graph = sparse.csr_array((np.ones(len(rows)), columns, starts), shape=matrix.shape)
+    groups = csgraph.connected_components(graph[loose][:, loose], directed=False)[1]
     sizes = np.bincount(groups)
     ascending = np.sort(sizes).astype(float)
     left = count - np.cumsum(ascending)

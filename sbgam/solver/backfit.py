@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sbgam.passes.design import DesignMatrix
-from sbgam.solver.arrowhead import Arrowhead, Elimination
-from sbgam.solver.matrices import Cholesky, IndefiniteError
+from sbgam.solver.arrowhead import Arrowhead, Elimination, factorize
+from sbgam.solver.matrices import IndefiniteError
 
 _MAX_SWEEPS = 500
 _TOLERANCE = 1e-6  # of the residual, relative to the first; the outer iteration does the rest
@@ -37,7 +37,9 @@ class Backfitter:
             *design.parts,
             slice(design.fixed_count, len(left)),
         ]
-        self.blocks = [(b, Cholesky(left[b, b], max_jitter)) for b in blocks if b.start < b.stop]
+        self.blocks = [
+            (b, factorize(left[b, b], None, max_jitter)) for b in blocks if b.start < b.stop
+        ]
 
     def sweep(self, residual: np.ndarray) -> np.ndarray:
         matrix, step = self.matrix, np.zeros(len(residual))

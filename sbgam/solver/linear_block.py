@@ -153,7 +153,10 @@ def _gram(chunk: Chunk, varying: Sequence[int]) -> np.ndarray:
     lines = [line for j in unlined if chunk.slots.terms[j].straight for line in _lines(chunk, j)]
     constants = [_Column(slice(None), 1.0), *(_multiplier(chunk, j) for j in varying)]
     parts = chunk.linear, _beside(np.empty((len(chunk), 0)), [*lines, *constants])
-    return np.block([[weighted_products(a, chunk.weight, b) for b in parts] for a in parts])
+    own, mixed, added = (
+        weighted_products(parts[a], chunk.weight, parts[b]) for a, b in [(0, 0), (0, 1), (1, 1)]
+    )
+    return np.block([[own, mixed], [mixed.T, added]])
 
 
 def identify(

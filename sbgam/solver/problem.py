@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -73,6 +74,14 @@ class Problem:
     glm_fit: np.ndarray
     ridge: np.ndarray  # nonzero for the columns of separated terms
     rho: float = 0.0
+    glm_sound: bool = True  # a straight line through a long tail can give some rows absurd means
+    # Sums that may serve the problems made from this one. Whoever reads them checks that they do.
+    memory: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
+
+    @property
+    def first_lines(self) -> np.ndarray:
+        """Where selection starts."""
+        return self.glm_fit if self.glm_sound else self.constant_fit
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -247,7 +256,8 @@ def _fit_lines(
             negligible=1e-6 * ridge,
         )
         if fit.runaway is None:
-            return replace(problem, glm_fit=fit.beta)
+            sound = model.quadratic or fit.sums.pearson < 2 * problem.null_pearson
+            return replace(problem, glm_fit=fit.beta, glm_sound=bool(sound))
         free = (problem.ridge == 0) & (owners != "Intercept")
         if not free.any():
             return problem

@@ -42,14 +42,25 @@ def pushes(
     loading: np.ndarray,
     fits: Sequence[tuple[Predictor, Predictor]],
 ) -> list[Pushes]:
-    """Each pair of `fits` is a null model, and that plus the departure that its test found."""
-    found, random = [], rows.random(design) if len(loading) else None
-    for null, other in fits:
+    """Each pair of `fits` is a null model, and the departure from it that its test found."""
+    found, tops, sizes = [], [], []
+    for null, departure in fits:
         residuals = rows.residuals_about(null) / rows.counts  # of one observation of each row
-        shares = residuals * rows.whiten(rows.evaluate(other) - rows.evaluate(null))
-        top = np.argpartition(-shares, min(FEW, len(rows)) - 1)[:FEW]
-        top = top[np.argsort(-shares[top])]
-        columns = rows.fixed(design, top) + (0 if random is None else random[top] @ loading)
-        scores = columns * residuals[top, None]
-        found.append(Pushes(len(rows), rows.counts @ shares**2, shares[top], scores))
-    return found
+        shares = residuals * rows.whiten(rows.evaluate(departure, offset=False))
+        top = _largest(shares)
+        tops.append(top)
+        sizes.append(residuals[top])
+        found.append((len(rows), (rows.counts * shares) @ shares, shares[top]))
+    chosen = np.concatenate(tops)
+    columns = rows.fixed(design, chosen)
+    if len(loading):
+        columns += rows.random(design)[chosen] @ loading
+    scores = np.split(columns * np.concatenate(sizes)[:, None], len(fits))
+    return [Pushes(*sums, own) for sums, own in zip(found, scores, strict=True)]
+
+
+def _largest(shares: np.ndarray) -> np.ndarray:
+    """The rows of the `FEW` largest, falling. A sample shows which need no sorting."""
+    floor = np.sort(shares[:: -(-len(shares) // _LEAST_ROWS)])[-min(FEW, len(shares))]
+    rows = np.flatnonzero(~(shares < floor))
+    return rows[np.argsort(-shares[rows])[:FEW]]

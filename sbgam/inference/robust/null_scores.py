@@ -32,7 +32,7 @@ class NullModel(NamedTuple):
 
     directions: np.ndarray  # a row for each tested column, less its fit by all that is not tested
     change: np.ndarray  # from the whole fit to that under the hypothesis
-    predictor: Predictor  # of the latter
+    vector: np.ndarray  # the latter, with its random coefficients
     held: tuple[np.ndarray, np.ndarray]  # R and C, where the inverse of its matrix is H⁻¹ − R′CR
     prior_variances: np.ndarray  # of the scores, from the priors of the coefficients that are left
     model_based: np.ndarray  # the covariance of the tested scores, at a dispersion of one
@@ -45,7 +45,8 @@ def score_covariances(
     loading = noise.loading(reduced)
     small = dependence is not None and dependence.count < _AMPLE * reduced.count
     leverage = (reduced.inverse, reduced.loading) if small else None
-    arguments = reduced.space.design, loading, leverage, nulls
+    fits = [(null, reduced.space.predictor(null.vector)) for null in nulls]
+    arguments = reduced.space.design, loading, leverage, fits
     sums = over_rows(problem, noise.row_model, dependence, _covariances, *arguments)
     factor = noise.lost_to_levels if small else noise.lost_to_fit
     levels = noise.level_covariance(reduced)
@@ -61,14 +62,14 @@ def _covariances(
     design: DesignMatrix,
     loading: np.ndarray,
     leverage: tuple[np.ndarray, np.ndarray] | None,
-    nulls: Sequence[NullModel],
+    nulls: Sequence[tuple[NullModel, Predictor]],
 ) -> list[np.ndarray]:
     columns = fits = rows.columns(design, loading)
     if leverage is not None and leverage[1] is not loading:
         fits = rows.columns(design, leverage[1])
 
-    def covariance(null: NullModel) -> np.ndarray:
-        residuals = rows.residuals_about(null.predictor)
+    def covariance(null: NullModel, predictor: Predictor) -> np.ndarray:
+        residuals = rows.residuals_about(predictor)
         if leverage is not None:
             inverse = leverage[0] - null.held[0].T @ null.held[1] @ null.held[0]
             residuals = restored(rows, residuals, columns, fits, inverse)
@@ -76,7 +77,7 @@ def _covariances(
             lambda some: columns(some) @ null.directions.T, residuals, design.fixed_count
         )
 
-    return [covariance(null) for null in nulls]
+    return [covariance(*each) for each in nulls]
 
 
 def floored_sums(

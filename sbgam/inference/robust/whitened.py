@@ -53,7 +53,8 @@ class WhitenedRows:
         return int(self.starts[-1])
 
     def _joined(self, function: Callable[[Chunk], np.ndarray]) -> np.ndarray:
-        return np.concatenate([function(chunk) for chunk in self.chunks])
+        parts = [function(chunk) for chunk in self.chunks]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _decorrelate(self, values: np.ndarray) -> np.ndarray:
         return values if self.lags is None else self.lags.whiten(values, self.rho)
@@ -62,8 +63,8 @@ class WhitenedRows:
         """From a value for each row, in the units of the predictor."""
         return self._decorrelate(self.root * values)
 
-    def evaluate(self, predictor: Predictor) -> np.ndarray:
-        return self._joined(predictor.at)
+    def evaluate(self, predictor: Predictor, offset: bool = True) -> np.ndarray:
+        return self._joined(lambda chunk: predictor.at(chunk, offset))
 
     def residuals_about(self, predictor: Predictor) -> np.ndarray:
         """Those of another fit to the same working response."""
