@@ -61,10 +61,36 @@ def correlations(selection: Selection) -> list[Correlation]:
         if term.margins[0].given_span is None and term.options.df is None
         if not term.margins[0].crowded(term.margins[0].warp)
     ]
+    if any(problem.statement.levels):
+        curves = [j for j in curves if not _describes_levels(selection, j)]
     if not curves:
         return []
     found = (_examine(selection, j) for j in curves)
     return [each for each in found if each is not None]
+
+
+def _bins_by_level(chunk: Chunk, j: int, random: list[int]) -> list[np.ndarray]:
+    """For each random term, the sums by level of the powers 0, 1 and 2 of curve j's bin."""
+    located, terms = chunk.within(j), chunk.slots.terms
+    inside = (located.codes < len(terms[j].mass)) & (located.times(np.ones(len(chunk))) != 0)
+    powers = [inside * located.codes.astype(float) ** power for power in range(3)]
+    return [
+        np.array([np.bincount(chunk.levels(k), each, terms[k].levels) for each in powers])
+        for k in random
+    ]
+
+
+def _describes_levels(selection: Selection, j: int) -> bool:
+    """Whether the covariate stays in one bin within the levels of a random term.
+
+    That term is then the model for the bins' errors, and leaves little of them in the residuals.
+    """
+    problem = selection.space.problem
+    random = [k for k, term in enumerate(problem.terms) if term.levels]
+    for rows, sums, squares in problem.rows.total(_bins_by_level, j, random):
+        if (squares - sums**2 / np.maximum(rows, 1)).sum() < rows.sum() / 4:
+            return True
+    return False
 
 
 def _examine(selection: Selection, j: int) -> Correlation | None:
