@@ -12,7 +12,8 @@ import sbgam
 
 ROOT = Path(sbgam.__file__).parent
 # Data flows down this list, so each part imports only from those before it.
-NUMERICAL = ["families", "smoothing", "terms", "passes", "solver", "selection", "inference"]
+NUMERICAL = ["families", "smoothing", "constraints", "terms", "passes", "solver", "selection"]
+NUMERICAL += ["inference"]
 LAYERS = ["_version", "columns", "expressions", "formula", *NUMERICAL, "fitting", "storage"]
 LAYERS += ["results", "model", "sklearn", "study"]
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from sbgam.fitting.estimate import Estimate, Settings, estimate, refuse_impossible
 from sbgam.fitting.plugin import plug_in
+from sbgam.fitting.shapes import constrain, lifted, refuse_ambiguous_shapes
 from sbgam.fitting.smoothing import choose, is_open, with_enough_bins
 from sbgam.inference.covariance import effective_df, resmoothing
 from sbgam.selection.degrees import TOLERANCE, stated_degrees
@@ -24,12 +25,13 @@ _DEGREES_ROUNDS = 15
 def run(problem: Problem, settings: Settings) -> Estimate:
     refuse_impossible(problem)
     problem = with_chosen_scales(problem)
+    refuse_ambiguous_shapes(problem)
     for term in problem.terms:
         term.check(problem.calibration)
-    fit = _choose_and_fit(problem, settings)
+    fit = _choose_and_fit(lifted(problem), settings)
     if settings.plugin:
         fit = plug_in(fit, settings)
-    return settle(fit, settings)
+    return settle(constrain(fit, settings), settings)
 
 
 def settle(fit: Estimate, settings: Settings) -> Estimate:

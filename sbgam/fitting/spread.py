@@ -140,6 +140,7 @@ def _fit(statement: Statement, settings: Settings, held: Estimate | None) -> Est
     amounts: Sequence[np.ndarray] = held.space.amounts
     pairs = zip(held.problem.terms, amounts, strict=True)
     fine = [j for j, (term, own) in enumerate(pairs) if term.outgrows_bins(own)]
+    statement = replace(statement, constraints=held.problem.statement.constraints)
     problem = replace(prepare(statement, fine), rho=held.problem.rho)
     fit = replace(estimate(problem, amounts, settings), correlations=held.correlations)
     return settle(fit, settings)

@@ -13,7 +13,9 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from sbgam.fitting.estimate import Estimate, Settings
+from sbgam.fitting.shapes import held_terms
 from sbgam.inference.analysis import Analysis
+from sbgam.inference.restrictions.shaped import contradictions
 from sbgam.inference.robust.precision import true_levels
 from sbgam.inference.separation import separating_term
 from sbgam.selection.search import MAX_RHO
@@ -22,6 +24,7 @@ from sbgam.solver.arrowhead import factorize
 _INTEGRATION_LIMIT = 1e-5  # as a share of the predictor's unit
 # A curve may raise the variance of a linear coefficient this many times over before it is named.
 _INFLATION = 1000.0
+_CONTRADICTED = 0.001  # the p-value below which a shape is said to be wrong
 _TRIALS = 1.5  # the mean variance weight of a 0/1 response above which weights are in doubt
 # With fewer clusters or windows, a fit warns if a 5% test would reject more than this share.
 _FEW_UNITS, _HIGHEST_LEVEL = 30, 0.075
@@ -94,10 +97,10 @@ def _approximation(case: Case) -> Iterator[str]:
 
 
 def _given_smoothing(case: Case) -> Iterator[str]:
-    problem = case.fit.problem
+    problem, held = case.fit.problem, held_terms(case.fit)  # a shape takes degrees of freedom away
     for j, term in enumerate(problem.terms):
         yield from term.check(problem.calibration)
-        df = term.options.df
+        df = None if j in held else term.options.df
         if df is not None and not term.levels and abs(case.analysis.edf[j] / df - 1) > 0.01:
             yield (
                 f"{term.label} has {case.analysis.edf[j]:.3g} degrees of freedom, the nearest to "
@@ -148,6 +151,20 @@ def _confounding(case: Case) -> Iterator[str]:
                 "smoothness separates them, so neither means much alone. Predictions are sound. "
                 "If one value of the covariate is a code, such as for 'missing', replace it with "
                 "an ordinary value and keep the flag; otherwise remove one of the terms."
+            )
+
+
+def _shapes(case: Case) -> Iterator[str]:
+    analysis = case.analysis
+    if not case.fit.models.top.active or case.fit.failure:
+        return
+    for j, pvalue in contradictions(analysis.models.reduced, analysis.noise, analysis.reference_df):
+        if pvalue < _CONTRADICTED:
+            options = case.fit.problem.terms[j].options
+            yield (
+                f"The data contradict the shape of {options.label}: without the constraint it is "
+                f"clearly not {' and '.join(options.shape)} (p < {_CONTRADICTED}). The curve and "
+                "its bands assume that it is. Compare the fit without shape=."
             )
 
 
@@ -218,6 +235,7 @@ CHECKS: list[tuple[Callable[[Case], Iterator[str]], type[Warning]]] = [
     (_chosen_smoothing, EstimationWarning),
     (_correlation, EstimationWarning),
     (_confounding, EstimationWarning),
+    (_shapes, EstimationWarning),
     (_weights, ValueWarning),
     (_limits, EstimationWarning),
     (_few_units, EstimationWarning),

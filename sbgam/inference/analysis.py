@@ -16,6 +16,7 @@ from sbgam.inference.layout import Layout, Normal, RandomPart
 from sbgam.inference.noise import Covariance, Noise
 from sbgam.inference.random_terms import RandomTerms, VarianceComponent
 from sbgam.inference.reporting import Reporter
+from sbgam.inference.restrictions.shaped import held_covariance
 from sbgam.inference.robust.dependence import Clusters
 from sbgam.inference.robust.leverage import leverages
 from sbgam.inference.robust.precision import term_df
@@ -98,7 +99,8 @@ class Analysis:
 
     @lazy
     def _resmoothing(self) -> np.ndarray:
-        return resmoothing(self.models.reduced)
+        free, tangent = resmoothing(self.models.reduced), self.models.tangent
+        return free if tangent is None else tangent @ free
 
     @lazy
     def edf(self) -> np.ndarray:
@@ -182,7 +184,7 @@ class Analysis:
         parametric = not problem.terms and problem.statement.lags is None
         reduced = models.observed if observed and parametric else models.reduced
         own = with_parameter(sandwich(reduced, self.noise), reduced, self.noise, models.state)
-        return self._drifting.covariance(own)
+        return self._drifting.covariance(held_covariance(own, models.tangent))
 
     @lazy
     def random(self) -> RandomPart | None:
@@ -203,6 +205,7 @@ class Analysis:
         mean = Reporter.of(models.pilot.space, models.state).vector(models.pilot_vector)
         own = sandwich(models.pilot, self.noise, for_bands=True)
         own = with_parameter(own, models.pilot, self.noise, models.state)
+        own = held_covariance(own, models.pilot_tangent)
         return Normal(mean, self._pilot_drifting.covariance(own))
 
     @lazy

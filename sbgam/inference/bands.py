@@ -19,6 +19,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sbgam.inference.analysis import Analysis
 from sbgam.inference.layout import Layout, Normal, Target
+from sbgam.inference.restrictions.shaped import obey_shapes
 from sbgam.passes.numerics import numerics
 
 BANDS = ("bias-aware", "asymptotic", "bootstrap")
@@ -65,6 +66,20 @@ def band(
     """The band for `target`. A simultaneous one holds over `whole`, by default the target."""
     target = target.without_idle_random()
     whole = target if whole is None else whole
+    free = _free_band(analysis, target, whole, options)
+    if not any(target.layout.shape(piece.term) for piece in target.pieces):
+        return free
+    lower, upper = obey_shapes(
+        target,
+        np.array(free[2:]),
+        lambda other: np.array(_free_band(analysis, other, whole, options)[2:]),
+    )
+    return free._replace(
+        lower=np.minimum(lower, free.estimate), upper=np.maximum(upper, free.estimate)
+    )
+
+
+def _free_band(analysis: Analysis, target: Target, whole: Target, options: BandOptions) -> Band:
     if options.band == "asymptotic":
         return _normal(analysis, target, whole, options)
     method = _bootstrap if options.band == "bootstrap" else _normal
@@ -190,7 +205,7 @@ def _bootstrap(analysis: Analysis, target: Target, whole: Target, options: BandO
         warnings.warn(
             f"{draws.failed} of {options.n_boot} bootstrap fits did not converge, so are left out.",
             ConvergenceWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
 
     def spread(replicates: np.ndarray, fit: Normal, noise: np.ndarray) -> list[np.ndarray]:

@@ -8,13 +8,14 @@ Covariance matrices cover only the fixed part; `RandomPart` says how the rest go
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from sbgam.columns.arrays import Covariates
 from sbgam.columns.indicators import Matrix, dense
+from sbgam.constraints.inequalities import sign_of
 from sbgam.passes.chunk import slices
 from sbgam.passes.design import Gram
 from sbgam.solver.arrowhead import Arrowhead, Elimination
@@ -105,6 +106,14 @@ class Layout:
     readouts: tuple[Readout, ...]
     levels: tuple[int, ...]  # by term; zero unless it is random
     widens: bool = True  # whether bands allow for extrapolation; those of format 1 files did not
+    shapes: tuple[tuple[str, ...], ...] = ()  # by term
+
+    def shape(self, j: int) -> tuple[str, ...]:
+        return self.shapes[j] if self.shapes else ()
+
+    def extends(self, j: int, asked: bool) -> bool:
+        """Whether a term follows its tangent. A convex or concave one must, to stay so."""
+        return asked or bool(sign_of(self.shape(j), 2))
 
     @property
     def grids(self) -> list[Any]:
@@ -135,6 +144,7 @@ class Layout:
 
     def evaluate(self, vector: np.ndarray, piece: Piece, extend: bool = False) -> np.ndarray:
         readout, own = self.readouts[piece.term], vector[self.part(piece.term)]
+        extend = extend if piece.deriv else self.extends(piece.term, extend)
         if piece.levels is None and np.ndim(piece.factor) == 0 and piece.factor == 1:
             return readout.evaluate(own, piece.x, piece.deriv, extend)
         factor = np.broadcast_to(piece.factor, len(piece.x))
@@ -180,6 +190,7 @@ class Target:
     origin: float | None = (
         None  # their value in the constant model, if they are parts of a predictor
     )
+    by_row: ClassVar[bool] = True  # whether each quantity is one row of the pieces
 
     def __len__(self) -> int:
         return len(self.pieces[0].x) if self.linear is None else self.linear.shape[0]
@@ -210,7 +221,8 @@ class Target:
             factor if piece.levels is None else factor * (piece.levels[rows] >= 0)
         )
         readout, part = layout.readouts[piece.term], layout.part(piece.term)
-        own = sparse.coo_array(readout.matrix(piece.x[rows][used], piece.deriv, self.extend))
+        extend = self.extend if piece.deriv else layout.extends(piece.term, self.extend)
+        own = sparse.coo_array(readout.matrix(piece.x[rows][used], piece.deriv, extend))
         at = used[own.row]
         columns = own.col + (0 if piece.levels is None else piece.levels[rows][at] * readout.size)
         shape = len(factor), part.stop - part.start
@@ -285,7 +297,8 @@ class Target:
                 total[new] += squares[new] * ((table @ random.roots[term]) ** 2).sum(axis=1)
             elif layout.widens and not deriv and levels is None:
                 own = fit.mean[part], fit.covariance[part, part]
-                total += squares * readout.extrapolation_variance(*own, x, self.extend)
+                extend = layout.extends(term, self.extend)
+                total += squares * readout.extrapolation_variance(*own, x, extend)
         return total
 
 

@@ -19,7 +19,8 @@ from sbgam.solver.space import Space
 
 def layout_of(space: Space) -> Layout:
     readouts = tuple(component.readout for component in space.components)
-    return Layout(space.problem.block.param_count, readouts, space.problem.statement.levels)
+    problem, shapes = space.problem, tuple(term.options.shape for term in space.problem.terms)
+    return Layout(problem.block.param_count, readouts, problem.statement.levels, shapes=shapes)
 
 
 def _weighted(space: Space) -> list[int]:

@@ -1,15 +1,17 @@
 """The working models that inference uses: at the fit, at its pilot, and with priors for tests."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, wraps
 from typing import Any, TypeVar
 
 import numpy as np
 
+from sbgam.constraints.cone import Projection
 from sbgam.inference.reduction import Reduced
 from sbgam.inference.reporting import Reporter
 from sbgam.passes.numerics import numerics
+from sbgam.solver.arrowhead import Elimination
 from sbgam.solver.integrals import integrate
 from sbgam.solver.linearize import Linearization, Weights, in_other_space, linearize
 from sbgam.solver.newton import Maximum
@@ -27,6 +29,11 @@ def lazy(method: Callable[[Any], T]) -> "cached_property[T]":
             return method(self)
 
     return cached_property(compute)
+
+
+def _tangent(reduced: Reduced, active: Sequence[int]) -> np.ndarray | None:
+    cone = reduced.space.cone
+    return cone.tangent(active, reduced.inverse) if cone and active else None
 
 
 @dataclass(frozen=True)
@@ -60,8 +67,24 @@ class WorkingModels:
         return Reduced(in_other_space(self.state, space))
 
     @lazy
+    def _pilot_fit(self) -> Projection:
+        state, cone = self.pilot.state, self.pilot.space.cone
+        if cone is None:
+            return Projection(state.solve(), np.zeros(state.space.size), [])
+        return cone.project(state.solve(), Elimination(state.matrix()).solve)
+
+    @property
     def pilot_vector(self) -> np.ndarray:
-        return self.pilot.state.solve()
+        return self._pilot_fit.vector
+
+    @lazy
+    def tangent(self) -> np.ndarray | None:
+        """How the fit's fixed coefficients move with the free ones, if constraints hold it."""
+        return _tangent(self.reduced, self.top.active)
+
+    @lazy
+    def pilot_tangent(self) -> np.ndarray | None:
+        return _tangent(self.pilot, self._pilot_fit.active)
 
     @lazy
     def priors(self) -> Linearization:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from sbgam.constraints.inequalities import sign_of
 from sbgam.formula import Covariates, SmoothTerm
 from sbgam.inference.analysis import Analysis
 from sbgam.inference.bands import BandOptions, band
@@ -34,18 +35,21 @@ def find_outside(
     if rule not in RULES:
         raise ValueError(f"extrapolate must be one of {', '.join(map(repr, RULES))}, not {rule!r}.")
     outside, past, far = np.zeros(rows, dtype=bool), list[str](), list[str]()
+    bent = []  # the curves that would lose their shape if they were held constant
     for term, grid, x, by in cases:
         beyond = _beyond(grid, x, by)
         if beyond.any():
             outside |= beyond
             (far if term.margins else past).append(_describe(term, grid, x[beyond][0]))
+            bent += [term.label] * (rule == "constant" and bool(sign_of(term.shape, 2)))
     if past or far:
         places = [f"outside the range of {', '.join(past)}"] * bool(past)
         places += [f"outside the region that has data for {', '.join(far)}"] * bool(far)
         message = f"{outside.sum()} of {rows} rows lie {', or '.join(places)}."
         if rule == "raise":
             raise ValueError(f"{message} Leave them out, or pass another rule as extrapolate=.")
-        done = [f"There the curve is {RULES[rule]}"] * bool(past)
+        done = [f"There the curve is {RULES[rule]}"] * (len(past) > len(bent))
+        done += [f"To keep its shape, {label} is {RULES['linear']}" for label in bent]
         if far and rule == "nan":
             done.append(f"There the surface is {RULES[rule]}")
         elif far:
@@ -149,7 +153,8 @@ def curve_table(
     def target(at: np.ndarray) -> Target:
         pieces = []
         for j, sign in signs.items():
-            flat = layout.grids[j].outside(at) & (deriv > 0 and extrapolate == "constant")
+            constant = not layout.extends(j, extrapolate != "constant")
+            flat = layout.grids[j].outside(at) & (deriv > 0 and constant)
             pieces.append(Piece(j, deriv, at, sign * ~flat))
         rows = None if linear is None else np.broadcast_to(linear, (len(at), len(linear)))
         return Target(layout, pieces, rows, extrapolate == "linear" and not deriv, origin)

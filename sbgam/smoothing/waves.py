@@ -24,6 +24,7 @@ class Waves:
 
     count: int
     periodic: bool
+    inset: float = 0.0  # the share of the bar, at each end, that lies outside [0, 1]
 
     @cached_property
     def frequencies(self) -> np.ndarray:
@@ -33,12 +34,13 @@ class Waves:
     def at(self, t: np.ndarray, deriv: int = 0) -> np.ndarray:
         """A column for each wave, or for its derivative in t."""
         k, rate = np.arange(self.count), self.frequencies
-        phase = np.multiply.outer(t, rate)
+        length = 1 - 2 * self.inset
+        phase = np.multiply.outer(self.inset + length * t, rate)
         shift = np.pi / 2 * (deriv + (k % 2 if self.periodic else 0.5))
         table = np.sqrt(2) * np.cos(phase + shift)
         if not self.periodic:
             table += (-1) ** deriv * np.exp(-phase) - (-1.0) ** k * np.exp(phase - rate)
-        table *= rate**deriv
+        table *= (length * rate) ** deriv
         if not self.periodic:
             table[:, 0] = np.sqrt(12) * (1 if deriv else t - 0.5)
         return table

@@ -7,10 +7,12 @@ rate stays geometric, and no longer collapses when covariates are strongly corre
 levels of the largest grouping factor are solved for exactly, outside the sweeps.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from sbgam.constraints.cone import Cone
 from sbgam.passes.design import DesignMatrix
 from sbgam.solver.arrowhead import Arrowhead, Elimination, factorize
 from sbgam.solver.matrices import IndefiniteError
@@ -22,6 +24,12 @@ _TOLERANCE = 1e-6  # of the residual, relative to the first; the outer iteration
 class Solution(NamedTuple):
     step: np.ndarray
     residuals: list[float]  # after each sweep, relative to the first
+    force: np.ndarray | float = 0.0  # with which any constraints hold the step back
+    active: Sequence[int] = ()  # the constraints that do so
+
+    def gain(self, gradient: np.ndarray) -> float:
+        """The step's squared length, in the metric of its equations."""
+        return max((gradient + self.force) @ self.step, 0.0)
 
 
 class Backfitter:
@@ -68,3 +76,13 @@ class Backfitter:
             direction = update + size / previous * direction
             residuals.append(float(np.sqrt(max(size, 0) / first)))
         return Solution(self.elimination.expand(step, right), residuals)
+
+    def within(self, cone: Cone | None, vector: np.ndarray, right: np.ndarray) -> Solution:
+        """The best step from `vector` that ends in the cone, if there is one."""
+        free = self.solve(right)
+        if cone is None or cone.holds(vector + free.step):
+            return free
+        # Constraints balance a gradient that never vanishes, so the sweeps' error would not either.
+        solve = self.elimination.solve
+        nearest = cone.project(vector + solve(right), solve)
+        return Solution(nearest.vector - vector, free.residuals, nearest.force, nearest.active)

@@ -53,7 +53,7 @@ class Control:
     def converged(self, state: Integrals, inner: Solution) -> bool:
         """Whether this step, taken whole, ends the iteration."""
         problem, changes = self.problem, self.history.change
-        gain = max(state.gradient @ inner.step, 0.0)
+        gain = inner.gain(state.gradient)
         change = self.change = np.sqrt(gain / problem.information) / problem.unit
         stalled = len(changes) > 1 and changes[-2] / 4 < change
         stalled &= change < max(_ROUNDING_LEVEL, state.error, state.rounding)

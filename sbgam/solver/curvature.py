@@ -46,19 +46,27 @@ class Curvature:
                 own = {j: state.gram.core[(space.design.parts[j],) * 2] for j in state.windows}
                 windows = {j: space.smoothers[j].blocks(state.windows[j]) - own[j] for j in own}
                 self.solver = Backfitter(space.matrix(state.gram, windows), space.design, 1e-10)
-            return self._solve(state.gradient)
+            return self._solve(vector, state.gradient)
         except IndefiniteError:
             self.solver = Backfitter(linearize(space, vector).matrix(), space.design, 1.0)
-            return self._solve(state.gradient)
+            return self._solve(vector, state.gradient)
 
-    def _solve(self, gradient: np.ndarray) -> Solution:
+    def _solve(self, vector: np.ndarray, gradient: np.ndarray) -> Solution:
+        """The free step or, if that breaks a constraint, the quadratic programme's."""
+        free, cone = self._corrected(gradient), self.space.cone
+        if cone is None or cone.holds(vector + free.step):
+            return free
+        assert self.solver is not None
+        return self.solver.within(cone, vector, gradient)
+
+    def _corrected(self, gradient: np.ndarray) -> Solution:
         """The step's equations, corrected by the two-loop recursion of limited-memory BFGS."""
         assert self.solver is not None
         shares = []
         for move, fall in reversed(self.secants):
             shares.append(move @ gradient / (move @ fall))
             gradient = gradient - shares[-1] * fall
-        step, residuals = self.solver.solve(gradient)
+        step, residuals, *_ = self.solver.solve(gradient)
         for (move, fall), share in zip(self.secants, reversed(shares), strict=True):
             step = step + (share - fall @ step / (move @ fall)) * move
         return Solution(step, residuals)

@@ -4,7 +4,7 @@ The score is exact, so the limit is the estimator. `curvature` keeps the matrix 
 `backfit` solves the step's equations, and `control` says how accurate to be and when to stop.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -25,6 +25,7 @@ class Maximum:
     integration_error: float = 0.0
     at_edge: bool = False  # whether the edge of the link's domain stopped the Newton iteration
     windows: dict[int, np.ndarray] = field(default_factory=dict)  # the weights of the norming (10)
+    active: Sequence[int] = ()  # the rows of the space's cone that hold the fit back
 
 
 def maximize(
@@ -38,6 +39,7 @@ def maximize(
     control, curvature, step = Control(space, tol), Curvature(space), np.zeros(space.size)
     vector, state = _feasible_start(space, start, control.accuracy)
     failure: str | None = f"it reached the limit of {maxiter} outer steps; raise maxiter"
+    active: Sequence[int] = ()
     for iteration in range(maxiter):
         report(f"outer step {iteration + 1}")
         try:
@@ -45,7 +47,7 @@ def maximize(
         except IndefiniteError:
             failure = "the data carry no information on part of the model"
             break
-        step = inner.step
+        step, active = inner.step, inner.active
         if control.converged(state, inner):
             vector, failure = vector + step, None
             break
@@ -65,6 +67,7 @@ def maximize(
         state.error,
         at_edge,
         state.windows,
+        active,
     )
 
 

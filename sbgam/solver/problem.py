@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -54,6 +54,7 @@ class Statement:
     rho: float | None = None  # their correlation, unless it is to be estimated
     # By label and margin, scales t to keep, whatever the weights would make them.
     warps: Mapping[tuple[str, int], Warp] = field(default_factory=dict, repr=False)
+    constraints: Literal["lifted", "slack", "binding"] = "slack"
 
 
 @dataclass(frozen=True)
@@ -131,6 +132,7 @@ class Problem:
             most_points=max(MAX_GRID_POINTS // max(len(self.terms), 1), 41),
             stabilize=statement.stabilize,
             select=statement.select,
+            binding=statement.constraints == "binding",
         )
 
 

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sbgam.solver.arrowhead import Elimination
 from sbgam.solver.backfit import Backfitter
 from sbgam.solver.control import MAX_HALVINGS, History, edge_failure
 from sbgam.solver.linearize import linearize
@@ -29,13 +30,23 @@ def solve(
     report: Callable[[str], None] = lambda stage: None,
 ) -> Maximum:
     """The fit at given amounts: by Newton's method where that can be, or else by local scoring."""
-    statement = space.problem.statement
+    statement, start = space.problem.statement, _shaped(space, start)
     if statement.lags is not None:
         return _local_scoring(space, start, tol, maxiter, report)
     top = maximize(space, start, tol=tol, maxiter=maxiter, report=report)
     if top.at_edge and statement.stabilize and space.smoothers:
         return replace(_local_scoring(space, top.vector, tol, maxiter, report), at_edge=True)
     return top
+
+
+def _shaped(space: Space, start: np.ndarray) -> np.ndarray:
+    """The nearest start that obeys the constraints. Every step then stays within them."""
+    if space.cone is None or space.cone.holds(start):
+        return start
+    state = linearize(space, start)
+    if not state.finite:
+        return space.from_lines(space.problem.constant_fit)
+    return space.cone.project(start, Elimination(state.matrix()).solve).vector
 
 
 def _local_scoring(
@@ -51,8 +62,8 @@ def _local_scoring(
         matrix, vector = state.matrix(), state.vector
         own = vector - state.unpenalized(space)
         gradient = state.score + state.weights.gram @ own - matrix @ own
-        inner = Backfitter(matrix, space.design, 1.0).solve(gradient)
-        change = np.sqrt(max(gradient @ inner.step, 0) / problem.information) / problem.unit
+        inner = Backfitter(matrix, space.design, 1.0).within(space.cone, vector, gradient)
+        change = np.sqrt(inner.gain(gradient) / problem.information) / problem.unit
         # Expected weights overshoot where a mean is near its limit, and the steps then alternate.
         slow = iteration > 0 and change > 0.9 * history.change[-1]
         size = max(size / 2, 0.125) if slow else min(size * 1.5, 1.0)
@@ -66,5 +77,5 @@ def _local_scoring(
         state = trial
         history.record(-state.loss / problem.nobs, change, size, inner)
         if change < max(tol, _LEAST_TOLERANCE):
-            return Maximum(state.vector, history, None)
-    return Maximum(state.vector, history, failure)
+            return Maximum(state.vector, history, None, active=inner.active)
+    return Maximum(state.vector, history, failure, active=inner.active)

@@ -6,7 +6,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from sbgam.constraints.cone import Cone
 from sbgam.passes.chunk import Predictor
 from sbgam.passes.design import DesignMatrix
 from sbgam.smoothing.banded import Banded
@@ -106,6 +108,21 @@ class Space:
         """The further penalties of some terms, and where they act."""
         pairs = zip(self.design.parts, self.components, strict=True)
         return [(part, each.penalty) for part, each in pairs if each.penalty is not None]
+
+    @cached_property
+    def cones(self) -> dict[int, Cone]:
+        """By position, where the terms that have constraints must lie."""
+        rows = {j: each.constraints for j, each in enumerate(self.components)}
+        return {j: Cone(self.positions[j][0], own) for j, own in rows.items() if own is not None}
+
+    @cached_property
+    def cone(self) -> Cone | None:
+        """All those constraints together, if they are in force."""
+        if not self.cones or self.problem.statement.constraints == "lifted":
+            return None
+        columns = np.concatenate([each.columns for each in self.cones.values()])
+        rows = sparse.block_diag([each.rows for each in self.cones.values()], format="csr")
+        return Cone(columns, sparse.csr_array(rows))
 
     def penalty_gradient(self, vector: np.ndarray) -> np.ndarray:
         gradient = self.precision * vector

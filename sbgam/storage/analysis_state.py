@@ -85,6 +85,7 @@ def load(header: dict[str, Any], array: Arrays, spec: Specification) -> Analysis
         tuple(map(readout_state.load, (term["readout"] for term in terms), spec.smooths)),
         tuple(len(spec.levels_of(j)) for j in range(len(terms))),
         header["widens"],
+        tuple(term.shape for term in spec.smooths),
     )
     limits.check_layout(layout, pairs)
 

@@ -37,6 +37,7 @@ def _load_grid(points: Any, smooth: SmoothTerm) -> Grid:
 
 def _dump_waves(curve: WaveCurve) -> State:
     waves = {"waves": int(curve.waves.count), "centre": float(curve.centre)}
+    waves |= {"inset": float(curve.waves.inset)}
     return waves | _dump_axis(curve.grid, curve.warp)
 
 
@@ -69,7 +70,10 @@ def _load_waves(state: State, smooth: SmoothTerm) -> WaveCurve:
     require(type(count) is int and count > 0, f"{smooth.label} has no waves")
     limits.check_waves(count, 0)
     warp = _load_warp(state, smooth)
-    return WaveCurve(warp, centre, Waves(count, warp.periodic), _load_grid(state["grid"], smooth))
+    inset = state["inset"]
+    require(type(inset) is float and 0 <= inset < 0.5, f"{smooth.label} has an invalid inset")
+    waves = Waves(count, warp.periodic, inset)
+    return WaveCurve(warp, centre, waves, _load_grid(state["grid"], smooth))
 
 
 def _dump_region(sheet: Sheet) -> State:

@@ -10,7 +10,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
+from sbgam.constraints.inequalities import nodes, sign_of, smooth_rows
 from sbgam.smoothing.grid import Grid
 from sbgam.smoothing.kernels import second_moment
 from sbgam.smoothing.smoother import Windows
@@ -26,6 +28,9 @@ from sbgam.terms.scale import best_warp
 PILOT_SHARE, PILOT_WIDEST = 0.7, 0.36
 # A prior precision over the information. It starts by halving a straight line.
 SHRINKAGE = Amount(0.1, 1e-10, 1e7)
+# No wave bends at its ends, which on some scales leaves a straight line as the only convex sum. So
+# where such a constraint binds, the waves reach past the data. On six curves 0.05 was enough.
+_INSET = 0.05
 _BINS_PER_SPAN = 16  # with fewer, a curve moves within a bin by a good part of its error
 # A test looks at this many waves, or twice the edf of a curve that has more than `_NULL_EDF`. A
 # term with no effect never has so many, so the wider look does not disturb the test's level.
@@ -74,6 +79,10 @@ class WaveCurve(Readout):
             total[beyond] += (x - inside)[beyond] * super().evaluate(coefficients, x[beyond], 1)
         return total
 
+    def shape_rows(self, shape: tuple[str, ...]) -> sparse.csr_array:
+        x = nodes(self.warp, self.waves.count)
+        return smooth_rows(shape, x, lambda at: self.matrix(at, 1, False))
+
 
 @dataclass(frozen=True)
 class Curve(Term):
@@ -113,9 +122,10 @@ class Curve(Term):
         self, amounts: np.ndarray, calibration: Calibration, earlier: Component | None = None
     ) -> Component:
         count = self.wave_count(amounts[0], calibration)
-        if isinstance(earlier, Spectrum) and earlier.size >= count:
+        inset = _INSET * (calibration.binding and bool(sign_of(self.options.shape, 2)))
+        if isinstance(earlier, Spectrum) and earlier.size >= count and earlier.waves.inset == inset:
             return replace(earlier, amounts=amounts, calibration=calibration)
-        waves = Waves(count, self.margin.periodic)
+        waves = Waves(count, self.margin.periodic, inset)
         table, removed = spectrum.centred_waves(self.margin, waves, self.line_count > 0)
         if self.straight and not self.degree:  # a stand-in for local constants, which have no line
             table[:, 0] = np.sqrt(12) * self.margin.standardize(self.points)

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from sbgam.constraints.inequalities import grid_rows
 from sbgam.smoothing.gain import transform
 from sbgam.smoothing.grid import Grid
 from sbgam.smoothing.smoother import Smoother, Windows
@@ -47,6 +48,9 @@ class GridCurve(Readout):
         self, coefficients: np.ndarray, x: np.ndarray, deriv: int = 0, extend: bool = False
     ) -> np.ndarray:
         return self.grid.interpolate(coefficients.reshape(2, -1)[deriv], x, extend=extend)
+
+    def shape_rows(self, shape: tuple[str, ...]) -> sparse.csr_array:
+        return grid_rows(shape, self.grid)
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,7 @@ class Calibration:
     most_points: int  # a term's share of the limit on grid points
     stabilize: bool
     select: bool  # whether every term may shrink to nothing
+    binding: bool = False  # whether the fit would break a constraint if it were free
 
 
 class Amount(NamedTuple):
@@ -92,6 +93,10 @@ class Readout(ABC):
         self, coefficients: np.ndarray, x: np.ndarray, deriv: int = 0, extend: bool = False
     ) -> np.ndarray:
         return self.matrix(x, deriv, extend) @ coefficients
+
+    def shape_rows(self, shape: tuple[str, ...]) -> sparse.csr_array:
+        """Rows that are non-negative at the coefficients only if the term has this shape."""
+        raise NotImplementedError
 
     def extrapolation_variance(
         self, coefficients: np.ndarray, covariance: np.ndarray, x: np.ndarray, extend: bool
@@ -255,6 +260,13 @@ class Component(ABC):
     def penalty(self) -> np.ndarray | None:
         """A further penalty on its own coefficients, which is not a belief about them."""
         return None
+
+    @cached_property
+    def constraints(self) -> sparse.csr_array | None:
+        """Rows whose products with all its coefficients may not be negative, if it has any."""
+        if not (shape := self.term.options.shape):
+            return None
+        return self.readout.shape_rows(shape) @ sparse.csr_array(self.reporter[:, 1:])
 
     @property
     def least_amounts(self) -> np.ndarray:

@@ -21,6 +21,7 @@ class RowSums(Target):
     """Weighted sums of a target's rows. `matrix` gives each in terms of the target's columns."""
 
     matrix: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    by_row = False
 
     @classmethod
     def of(cls, target: Target, matrix: np.ndarray) -> "RowSums":

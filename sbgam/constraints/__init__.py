@@ -1,0 +1,1 @@
+"""Shape constraints: their rows, the quadratic programme, and limits that obey them."""

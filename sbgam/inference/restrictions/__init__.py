@@ -1,0 +1,1 @@
+"""Inference for terms that are held to a shape, or that selection has dropped."""
