@@ -18,20 +18,23 @@ from sbgam.terms.protocol import Residuals
 _EVEN_HANDICAP, _LOG_HANDICAP = 1.0, 14.0
 _STEEP = 3.0  # a logarithm is tried if the last few bins differ from the next by this many errors
 _WAVES = 26, 60  # the least and the most that a scale is judged with
-_OUTLIER = 0.25  # of the sum of squares
+_END = 0.1  # and if this share of the range, at that end, holds at least half its share of the rows
+_STRAY, _SEVERAL = 2.5, 4  # in standard deviations, and in rows
+_OUTLIERS = 0.25  # with more of the sum of squares in stray rows, the data cannot choose
 _POWER = 4.5  # of the frequency, that stands in for the penalty at any span
 _STRENGTHS = np.exp(np.arange(-26.0, 6, 0.5))  # of the penalty on the slowest wave
 
 
 def best_warp(margin: Margin, kernel: Kernel, residuals: Residuals) -> Warp:
     warp, bins = margin.warp, margin.bins
-    candidates = [(warp, 0.0)]
+    candidates, (residuals, clipped) = [(warp, 0.0)], _winsorized(residuals)
     for end, direction in (warp.low, 1), (warp.high, -1):
-        if _steepness(residuals, direction) > _STEEP:
+        near = bins.mass[np.abs(bins.values - end) <= _END * warp.length].sum() / bins.mass.sum()
+        if near >= _END / 2 and _steepness(residuals, direction) > _STEEP:
             candidates.append((Warp.logarithmic(warp, end), _LOG_HANDICAP))
     if warp.share and not margin.crowded(Warp(warp.low, warp.high)):
         candidates.append((Warp(warp.low, warp.high), _EVEN_HANDICAP))
-    if len(candidates) == 1 or len(bins) < _WAVES[0] // 2 or _has_outlier(residuals):
+    if len(candidates) == 1 or len(bins) < _WAVES[0] // 2 or clipped > _OUTLIERS:
         return warp
     span = spectrum.scan(margin, kernel, residuals.scores, residuals.noise) or np.inf
     waves = Waves(int(np.clip(spectrum.HEADROOM / span, *_WAVES)), False)
@@ -44,11 +47,19 @@ def best_warp(margin: Margin, kernel: Kernel, residuals: Residuals) -> Warp:
     return warp if missed else candidates[best][0]
 
 
-def _has_outlier(residuals: Residuals) -> bool:
-    """Whether one row would decide the choice. A known dispersion vouches for such a row."""
+def _winsorized(residuals: Residuals) -> tuple[Residuals, float]:
+    """With stray rows drawn in, and the share of the sum of squares that this removes.
+
+    A bin of several rows is left alone, and so is any if a known dispersion vouches for it.
+    """
     scores, weights, pearson, count, (least, _) = residuals
-    single = weights < 2 * weights.sum() / count
-    return not least and bool((single & (scores**2 > _OUTLIER * pearson * weights)).any())
+    if least:
+        return residuals, 0.0
+    limit = _STRAY * np.sqrt(pearson / count * weights)
+    limit[weights > _SEVERAL * weights.sum() / count] = np.inf
+    kept = np.clip(scores, -limit, limit)
+    removed = np.sum((scores**2 - kept**2) / np.maximum(weights, 1e-300))
+    return residuals._replace(scores=kept, pearson=pearson - removed), removed / pearson
 
 
 def _steepness(residuals: Residuals, direction: int) -> float:
