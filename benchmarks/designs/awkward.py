@@ -21,6 +21,7 @@ from designs.design import (
     uniform,
     wave,
 )
+from designs.extended import tweedie_design
 from designs.specification import EXPOSURE, WEIGHT
 from harness import Array
 
@@ -28,6 +29,7 @@ from harness import Array
 COVARIANCES = {
     **{name: {"cov_type": name} for name in ("nonrobust", "HC0", "HC1", "HC3")},
     "cluster": {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}},
+    "HAC": {"cov_type": "HAC", "cov_kwds": {"maxlags": 6}},
     "few-clusters": {"cov_type": "cluster", "cov_kwds": {"groups": "quarter"}, "use_t": True},
 }
 
@@ -127,6 +129,9 @@ def size_designs() -> list[Design]:
         ("skewed-gamma", 500, "Gamma", gamma, 0.0),
         ("rare-binary", 1000, "binomial", bernoulli, -3.0),
         ("rare-counts", 1000, "poisson", poisson, -3.0),
+        # These two had no part in setting the constants of the robust tests.
+        ("small-binary", 200, "binomial", bernoulli, -1.0),
+        ("claims", 600, "tw", tweedie_design(1.5).response, -2.0),
     ]
     return [
         Design(

@@ -4,7 +4,8 @@ A test built on the chosen bandwidth would reject too often, because the bandwid
 fit the same noise. These tests do not use it. Each takes a fixed basis for the term, its waves
 from the slowest, and the score for that basis with the other terms projected out. The first k
 functions give a χ² statistic for each k of a fixed ladder. The statistic reported is the most
-significant of them, and the p-value allows exactly for having picked it.
+significant of them, and the p-value allows exactly for having picked it. With a robust
+covariance the statistics are those of `robust.null_scores`.
 """
 
 from dataclasses import dataclass, replace
@@ -18,7 +19,7 @@ from scipy.linalg import lapack, solve_triangular
 from sbgam.inference.noise import Noise
 from sbgam.inference.reduction import Reduced
 from sbgam.inference.robust.decisive import pushes
-from sbgam.inference.robust.null_scores import NullModel, floored_sums, score_covariances
+from sbgam.inference.robust.null_scores import NullModel, Sandwich, robust_sums, score_covariances
 from sbgam.inference.robust.whitened import over_rows
 from sbgam.solver.matrices import Cholesky
 
@@ -69,17 +70,19 @@ class _Test:
     score: np.ndarray
     null: NullModel
     rungs: np.ndarray
-    covariance: np.ndarray  # of `score`
-    df: float  # of the dispersion; infinite if it is known
-    units: float | None = None  # the independent ones, if the covariance is from their null scores
+    scale: float
+    df: float  # of `scale`; infinite if it is known
+    units: float  # the independent ones
+    sandwich: Sandwich | None = None
 
     @cached_property
     def outcome(self) -> Outcome:
-        covariance, rungs = self.covariance, self.rungs
+        rungs, sandwich, model_based = self.rungs, self.sandwich, self.null.model_based
+        covariance = self.scale * model_based if sandwich is None else sandwich.covariance
         if not np.isfinite(covariance).all() or np.diag(covariance).min() <= 0:
             return UNTESTABLE
-        if self.units is not None:
-            sums = floored_sums(self.score, covariance, self.null.model_based, rungs)
+        if sandwich is not None:
+            sums = robust_sums(self.score, sandwich, model_based, rungs)
             left = 1 - np.minimum(sums / self.units, _NEARLY_ALL)
             levels = special.betainc((self.units - rungs) / 2, rungs / 2, left)
         else:
@@ -144,8 +147,9 @@ class _Tester:
         if not self.noise.model_based:
             most = max(int(self.units / _UNITS_PER_COLUMN), 1 + paired) + more
             count = min(count, most, int(np.ceil(self.units)) - 1)
-        covariance = self.noise.scale * null.model_based
-        return _Test(score, null, _rungs(count, paired), covariance, self.df) if count > 0 else None
+        if count < 1:
+            return None
+        return _Test(score, null, _rungs(count, paired), self.noise.scale, self.df, self.units)
 
     def of_term(self, j: int, edf: float) -> list[_Test | None]:
         """That it is zero, and that it is straight."""
@@ -185,9 +189,8 @@ class _Tester:
         ]
 
     def robust(self, tests: list[_Test]) -> list[_Test]:
-        covariances = score_covariances(self.reduced, self.noise, [test.null for test in tests])
-        pairs = zip(tests, covariances, strict=True)
-        return [replace(test, covariance=own, units=self.units) for test, own in pairs]
+        found = score_covariances(self.reduced, self.noise, [test.null for test in tests])
+        return [replace(test, sandwich=own) for test, own in zip(tests, found, strict=True)]
 
     def decisive(self, tests: list[_Test]) -> list[tuple[int, float]]:
         """For each, the fewest outlying rows without which it is not significant, if any are."""

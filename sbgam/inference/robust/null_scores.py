@@ -20,9 +20,10 @@ from sbgam.passes.design import DesignMatrix
 from sbgam.solver.matrices import Cholesky
 
 # Where a rare event did not happen, every residual is small and of one sign, and the sandwich sees
-# a sure effect. So no direction gets less than this share of the variance that the model gives it,
-# at the sandwich's typical scale.
-FLOOR = 0.5
+# a sure effect. That shortfall is known from the family's skewness, and this share of it is put
+# back. Also, no direction gets less than `_FLOOR` of the variance that the model gives it, at the
+# sandwich's typical scale. Both were set on the size benchmark's designs with a long-tailed x.
+_SHORTFALL_SHARE, _FLOOR = 0.5, 0.25
 # With this many units for each coefficient, leverage changes a variance by under 1%.
 _AMPLE = 100
 
@@ -38,9 +39,14 @@ class NullModel(NamedTuple):
     model_based: np.ndarray  # the covariance of the tested scores, at a dispersion of one
 
 
-def score_covariances(
-    reduced: Reduced, noise: Noise, nulls: Sequence[NullModel]
-) -> list[np.ndarray]:
+class Sandwich(NamedTuple):
+    """Of the tested scores."""
+
+    covariance: np.ndarray
+    shortfall: np.ndarray  # its error, as far as that follows from the residuals' signs
+
+
+def score_covariances(reduced: Reduced, noise: Noise, nulls: Sequence[NullModel]) -> list[Sandwich]:
     problem, dependence = reduced.space.problem, noise.options.dependence
     loading = noise.loading(reduced)
     small = dependence is not None and dependence.count < _AMPLE * reduced.count
@@ -50,11 +56,11 @@ def score_covariances(
     sums = over_rows(problem, noise.row_model, dependence, _covariances, *arguments)
     factor = noise.lost_to_levels if small else noise.lost_to_fit
     levels = noise.level_covariance(reduced)
-    return [
-        factor * own
-        + null.directions @ (levels + np.diag(null.prior_variances)) @ null.directions.T
-        for own, null in zip(sums, nulls, strict=True)
-    ]
+    found = []
+    for own, null in zip(sums, nulls, strict=True):
+        priors = null.directions @ (levels + np.diag(null.prior_variances)) @ null.directions.T
+        found.append(Sandwich(factor * own.covariance + priors, noise.scale * own.shortfall))
+    return found
 
 
 def _covariances(
@@ -63,31 +69,39 @@ def _covariances(
     loading: np.ndarray,
     leverage: tuple[np.ndarray, np.ndarray] | None,
     nulls: Sequence[tuple[NullModel, Predictor]],
-) -> list[np.ndarray]:
+) -> list[Sandwich]:
     columns = fits = rows.columns(design, loading)
     if leverage is not None and leverage[1] is not loading:
         fits = rows.columns(design, leverage[1])
 
-    def covariance(null: NullModel, predictor: Predictor) -> np.ndarray:
+    def covariance(null: NullModel, predictor: Predictor) -> Sandwich:
         residuals = rows.residuals_about(predictor)
         if leverage is not None:
             inverse = leverage[0] - null.held[0].T @ null.held[1] @ null.held[0]
             residuals = restored(rows, residuals, columns, fits, inverse)
-        return rows.score_covariance(
-            lambda some: columns(some) @ null.directions.T, residuals, design.fixed_count
-        )
+
+        def tested(some: np.ndarray) -> np.ndarray:
+            return columns(some) @ null.directions.T
+
+        width, shortfall = design.fixed_count, np.zeros_like(null.model_based)
+        for some in rows.blocks(width) if rows.variance_shifts.any() else ():
+            own = tested(some)
+            shortfall -= (own.T * rows.variance_shifts[some]) @ own
+        return Sandwich(rows.score_covariance(tested, residuals, width), shortfall)
 
     return [covariance(*each) for each in nulls]
 
 
-def floored_sums(
-    score: np.ndarray, covariance: np.ndarray, model_based: np.ndarray, rungs: np.ndarray
+def robust_sums(
+    score: np.ndarray, sandwich: Sandwich, model_based: np.ndarray, rungs: np.ndarray
 ) -> np.ndarray:
     """The χ² statistic of the first k scores, for each k in `rungs`."""
     root = solve_triangular(Cholesky(model_based).factor, np.eye(len(score)), lower=True)
-    z, ratios = root @ score, root @ covariance @ root.T
-    floor, sums = FLOOR * np.median(ratios.diagonal()), []
+    ratios, shortfall = (root @ each @ root.T for each in sandwich)
+    z, floor, sums = root @ score, _FLOOR * np.median(ratios.diagonal()), []
     for k in rungs:
-        values, vectors = np.linalg.eigh(ratios[:k, :k])
+        values, vectors = np.linalg.eigh(shortfall[:k, :k])
+        missing = (vectors * np.maximum(values, 0)) @ vectors.T
+        values, vectors = np.linalg.eigh(ratios[:k, :k] + _SHORTFALL_SHARE * missing)
         sums.append(np.sum((z[:k] @ vectors) ** 2 / np.maximum(values, floor)))
     return np.array(sums)

@@ -21,6 +21,7 @@ from sbgam.solver.problem import Problem
 T = TypeVar("T")
 
 _BLOCK_CELLS = 2**21  # of the dense rows that are held at once
+_STEP = 1e-4  # of a difference in the mean, as a share of the room that it has
 
 
 class RowModel(NamedTuple):
@@ -40,6 +41,7 @@ class WhitenedRows:
         self, chunks: Sequence[Chunk], model: RowModel, dependence: Dependence | None = None
     ) -> None:
         self.chunks, self.rho, self.dependence, fitted = chunks, model.rho, dependence, model.fitted
+        self.fitted = fitted
         self.lags, self.starts = chunks[0].lags, np.cumsum([0, *map(len, chunks)])
         self.predictor = self._joined(fitted.predictor)
         weight, y = self._joined(lambda chunk: chunk.weight), self._joined(lambda chunk: chunk.y)
@@ -76,6 +78,19 @@ class WhitenedRows:
         if isinstance(self.dependence, Clusters) or self.chunks[0].sample.freq_weights is None:
             return np.ones(len(self))
         return self._joined(lambda chunk: np.asarray(chunk.sample.freq_weights))
+
+    @cached_property
+    def variance_shifts(self) -> np.ndarray:
+        """The share of its variance by which each row's squared residual moves with the residual.
+
+        For a skewed response the two are correlated, through the third cumulant φ²·V·V′.
+        """
+        model, y = self.fitted.model, self._joined(lambda chunk: chunk.y)
+        mu, (floor, ceiling) = model.mean(self.predictor), model.mean_range
+        step = _STEP * np.minimum(np.abs(mu), np.minimum(mu - floor, ceiling - mu))
+        with np.errstate(all="ignore"):
+            rate = np.log(model.variance(mu + step) / model.variance(mu - step)) / (2 * step)
+        return np.where(np.isfinite(rate), rate, 0) * (y - mu)
 
     def _plain(self, design: DesignMatrix, rows: np.ndarray) -> np.ndarray:
         owners = np.searchsorted(self.starts, rows, side="right") - 1
