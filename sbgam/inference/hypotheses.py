@@ -128,13 +128,13 @@ class TermTests(NamedTuple):
 class _Tester:
     def __init__(self, reduced: Reduced, noise: Noise, reference_df: float) -> None:
         self.reduced, self.noise, self.df = reduced, noise, reference_df
-        state, count, dependence = reduced.state, reduced.count, noise.options.dependence
+        state, count = reduced.state, reduced.count
         base = state.unpenalized(reduced.space)
         right = state.score + state.weights.gram @ (state.vector - base)
         self.fit = base + self._with_levels(reduced.inverse @ reduced.reduce(right))
         if len(right) > count:
             self.fit[count:] += reduced.levels.solve(right[count:])
-        self.units = noise.problem.nobs if dependence is None else dependence.count
+        self.units = noise.units
         middle = None if noise.model_based else noise.covariance(reduced, unbiased=True)
         self.priors = noise.prior_variances(reduced, middle)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sbgam.inference.reduction import Reduced
-from sbgam.inference.robust.dependence import Clusters, Dependence
+from sbgam.inference.robust.dependence import Clusters, Dependence, LagWindow
 from sbgam.inference.robust.leverage import Hat, restored
 from sbgam.inference.robust.whitened import RowModel, WhitenedRows, over_rows
 from sbgam.passes.chunk import Chunk
@@ -56,6 +56,14 @@ class Noise:
     @property
     def problem(self) -> Problem:
         return self.fit.space.problem
+
+    @property
+    def units(self) -> float:
+        """The number of independent ones. A frequency weight adds to those of a series."""
+        dependence, problem = self.options.dependence, self.problem
+        if isinstance(dependence, LagWindow):
+            return dependence.count * problem.nobs / problem.totals.rows
+        return problem.nobs if dependence is None else dependence.count
 
     @cached_property
     def _nested(self) -> list[int]:
@@ -174,13 +182,15 @@ class Noise:
         scales, precision = np.full(reduced.count, self.scale), reduced.precision
         if not self.model_based and covariance is not None:
             inverse, space = reduced.inverse, reduced.space
+            # Only dependence can cancel noise. Otherwise the residuals are too small to judge by.
+            least = self.scale * (self.units >= self.problem.totals.rows)
             actual, assumed = (
                 precision * np.einsum("ij,ij->i", inverse @ middle, inverse)
                 for middle in (covariance, reduced.information)
             )
             for term, own in zip(space.problem.terms, space.positions, strict=True):
                 if not term.levels and assumed[own].sum() > 0:
-                    scales[own] = max(actual[own].sum(), 0) / assumed[own].sum()
+                    scales[own] = max(actual[own].sum() / assumed[own].sum(), least)
         return scales * precision
 
     def by_bin(self, reduced: Reduced) -> list[np.ndarray]:

@@ -81,8 +81,8 @@ class LagWindow:
     def count(self) -> float:
         """The number of windows that the series would fill without overlap."""
         width = max(2 * self.weights.sum() - self.weights[0], 1.0)
-        series = 1 + np.count_nonzero(np.diff(self.times[self._order]) > self.reach)
-        return float((len(self.times) + series * self.reach) / width)
+        gaps = np.minimum(np.diff(self.times[self._order]), len(self.weights))
+        return float((gaps.sum() + len(self.weights)) / width)
 
     @property
     def groups(self) -> np.ndarray:
