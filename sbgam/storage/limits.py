@@ -55,8 +55,8 @@ def check_waves(count: int, steps: int) -> None:
 
 
 def check_products(counts: tuple[int, int]) -> None:
-    _at_most(max(counts), REACHES[-1], "waves along an axis of a surface")
-    _at_most(counts[0] * counts[1], 2 * MOST_AREA, "products of waves in a surface")
+    _at_most(max(counts), 2 * REACHES[-1], "waves along an axis of a surface")
+    _at_most(counts[0] * counts[1], 4 * MOST_AREA, "products of waves in a surface")
 
 
 def check_layout(layout: Layout, random_pairs: int) -> None:

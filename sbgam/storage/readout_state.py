@@ -15,7 +15,7 @@ from sbgam.terms.curve import WaveCurve
 from sbgam.terms.local_curve import GridCurve
 from sbgam.terms.protocol import Readout
 from sbgam.terms.random_effect import Slope
-from sbgam.terms.surfaces.products import Products
+from sbgam.terms.surfaces.products import Products, axis_waves
 from sbgam.terms.surfaces.region import RASTER, Region
 from sbgam.terms.surfaces.sheets import GridSheet, Sheet, WaveSheet
 
@@ -113,8 +113,8 @@ def _load_products(state: State, smooth: SmoothTerm) -> WaveSheet:
     valid = valid and all(np.isin(pairs[k], range(counts[k] + 1)).all() for k in (0, 1))
     valid = valid and len(set(zip(*pairs, strict=True))) == len(pairs[0]) > 0
     require(valid, f"{smooth.label} has invalid products of waves")
-    waves = Waves(counts[0], region.warps[0].periodic), Waves(counts[1], region.warps[1].periodic)
-    return WaveSheet(region, centres, Products(waves, (first, second), np.array(pairs, dtype=int)))
+    x, z = (axis_waves(n, warp.periodic) for n, warp in zip(counts, region.warps, strict=True))
+    return WaveSheet(region, centres, Products((x, z), (first, second), np.array(pairs, dtype=int)))
 
 
 class _Codec(NamedTuple):

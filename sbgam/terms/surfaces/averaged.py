@@ -9,28 +9,33 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import optimize
 
-from sbgam.smoothing.kernels import Kernel
-from sbgam.smoothing.waves import Waves
-from sbgam.terms import spectrum
+from sbgam.smoothing.gain import half_gain
 from sbgam.terms.curve import SHRINKAGE
 from sbgam.terms.margin import LINE_SPAN, Margin, points_for
 from sbgam.terms.protocol import Amount, Calibration, Component, Ladder, Term
 from sbgam.terms.surfaces.cells import CELLS_PER_SPAN, Cells
-from sbgam.terms.surfaces.products import HEADROOM, MOST_AREA, REACHES, Products, reach_for, scan
+from sbgam.terms.surfaces.products import (
+    HEADROOM,
+    MOST_AREA,
+    POWER,
+    REACHES,
+    Products,
+    log_penalty,
+    reach_for,
+    scan,
+)
 from sbgam.terms.surfaces.region import Region
 from sbgam.terms.surfaces.sheets import FLAT, Sheet, WaveSheet
 
-START_SPAN = 0.5
-WIDEST_SPAN = 500.0  # a twist fades only as the square of a span, so this is wider than a curve's
+START_SPAN, WIDEST_SPAN = 0.4, 20.0  # the widest leaves under a millionth of the slowest wave
 # The pilot's spans, as a share of the surface's and at most; set on the coverage benchmark.
 PILOT_SHARE, PILOT_WIDEST = 0.8, 0.6
-_LEAST_HEADROOM = 1.4  # a search goes no further than this before it gets more waves
+_LEAST_HEADROOM = 1.3  # a search goes no further than this before it gets more waves
 _LEAST_POINTS, _POINTS_PER_SPAN = 25, 2  # along each axis of the grid that is reported
 # A test looks at this many products, or twice the edf of a surface that has more than `_NULL_EDF`.
 _TESTED, _NULL_EDF = 16, 20
-_SLIGHT_BEND = 0.05  # the mean square below which a line in t is just the line in x
+_SLIGHT_BEND = 0.05  # the mean square below which a wave is just a line that the term has
 
 
 @dataclass(frozen=True)
@@ -78,17 +83,18 @@ class Surface(Term):
 
     def _span(self, margin: Margin) -> Amount:
         if (given := margin.given_span) is not None:
-            return Amount(given, given, given, 4.0)
+            return Amount(given, given, given, POWER)
         low = float(f"{reach_for(self.kernel, REACHES[-1]):.2g}")
         if margin.options.max_df is not None and self.options.df is None:
-            low = max(low, _span_with_df(margin, self.kernel, margin.options.max_df))
-        return Amount(max(START_SPAN, low), low, WIDEST_SPAN, 4.0, LINE_SPAN)
+            waves = margin.options.max_df + margin.periodic  # as many as a curve of that df keeps
+            low = max(low, float(f"{half_gain(self.kernel) / (np.pi * waves):.3g}"))
+        return Amount(max(START_SPAN, low), low, WIDEST_SPAN, POWER, LINE_SPAN)
 
     @cached_property
-    def wave_limits(self) -> list[int]:
-        """By axis, the most waves that its distinct values, or its cells, can show."""
+    def wave_limits(self) -> list[float]:
+        """By axis, the most half waves that its distinct values, or its cells, can show."""
         pairs = zip(self.margins, self.cells.sides, strict=True)
-        return [int(max(min(1.5 / m.spacing, side / 2, REACHES[-1]), 4)) for m, side in pairs]
+        return [max(min(round(1.5 / m.spacing, 6), side / 2), 4) for m, side in pairs]
 
     def _needed(self, spans: np.ndarray) -> np.ndarray:
         """The half-axes of the ellipse of products that matter at these spans."""
@@ -166,18 +172,6 @@ class Surface(Term):
         ]
 
 
-def _span_with_df(margin: Margin, kernel: Kernel, df: float) -> float:
-    """The span at which a curve of evenly spread data has `df` degrees of freedom."""
-    bends = Waves(4 * REACHES[-1], margin.periodic).frequencies[int(not margin.periodic) :]
-    wanted = np.clip(df - (not margin.periodic), 0.05, REACHES[-1])
-
-    def excess(log_span: float) -> float:
-        penalty = np.exp(spectrum.wave_penalty(kernel, np.exp(log_span) * bends))
-        return float((1 / (1 + penalty)).sum() - wanted)
-
-    return float(f"{np.exp(optimize.brentq(excess, -8, 3, xtol=1e-4)):.3g}")
-
-
 @dataclass(frozen=True)
 class SurfaceComponent(Component):
     """Its amounts are the two spans and, if it may vanish, the precision of its lines."""
@@ -213,8 +207,8 @@ class WavePlanes(SurfaceComponent):
     def log_precision(self, amounts: np.ndarray) -> np.ndarray:
         term, calibration, logs = self.term, self.calibration, super().log_precision(amounts)
         own = logs[:, term.line_count :]
-        own[:] = spectrum.wave_penalty(term.kernel, self.products.radial(amounts))
-        own += np.log(calibration.information * term.weight)
+        own[:] = log_penalty(term.kernel, amounts, self.products.frequencies)
+        own += np.log(calibration.information * term.weight * self.products.crowding)
         if calibration.ridge:
             np.logaddexp(own, np.log(calibration.ridge * term.square), out=own)
         return logs
@@ -260,5 +254,5 @@ class WavePlanes(SurfaceComponent):
         own = np.arange(min(2 * int(edf) if edf > _NULL_EDF else _TESTED, self.size))
         if lines:
             squares = np.average(self.table[:, own] ** 2, axis=0, weights=term.mass)
-            own = own[self.products.bent[:, own].any(axis=0) | (squares > _SLIGHT_BEND)]
+            own = own[(self.products.pairs[:, own] > 1).any(axis=0) | (squares > _SLIGHT_BEND)]
         return Ladder(np.append(np.arange(lines), lines + own), len(term.straight), False)

@@ -73,9 +73,7 @@ class LocalSurface(Surface):
 
     def gains(self, prior: WavePlanes, axis: int, spans: np.ndarray) -> np.ndarray:
         """(span, product): K̂ along one axis, the gain of a local fit at its centre."""
-        products = prior.products
-        bends = products.frequencies[axis] * (products.bent[axis] if self.degree else 1)
-        distinct, which = np.unique(bends, return_inverse=True)
+        distinct, which = np.unique(prior.products.frequencies[axis], return_inverse=True)
         # Past a span of one, a window covers the range and can smooth no more.
         return transform(self.kernel, np.outer(np.minimum(spans, 1), distinct))[:, which]
 
@@ -88,6 +86,7 @@ class LocalSurface(Surface):
             shares = np.geomspace(0.3, 1.2, 30)
             trials.append(np.maximum(span * shares, limits.low) if chosen else np.array([span]))
         first, second = (self.gains(prior, k, trials[k]) for k in (0, 1))
+        noise /= prior.products.crowding
         error = (first**2 * (squares + noise)) @ second.T**2 - 2 * (first * squares) @ second.T
         for k, best in enumerate(np.unravel_index(np.argmin(error), error.shape)):
             if len(trials[k]) > 1:

@@ -1,13 +1,17 @@
-"""Products of two margins' waves: which of them matter, and what averaged local planes do to them.
+"""Products of two margins' waves: which of them matter, and how much each is shrunk.
 
 Under a product kernel, averaged local planes multiply the product of two waves by
 
     gain(u₁)·gain(u₂) − K̂′(u₁)²K̂′(u₂)²/μ₂²,      uₖ = ωₖhₖ.
 
 For a Gaussian kernel that is exactly a curve's gain at the radial frequency √(u₁² + u₂²), and for
-the others nearly so. The radial form is used, since it favours no direction. Its fourth power is
-u₁⁴ + 2u₁²u₂² + u₂⁴, the energy of a thin plate, to which a straight line adds only the twist in the
-middle.
+the others nearly so. A surface halves the same waves, and its penalty is the sixth power of that
+frequency, as a curve's is from there on. In two dimensions much of a region is near its edge, and
+few waves are well determined, so two things differ from a curve. Both were set on simulations apart
+from the benchmark's, where together they took a tenth off the error.
+
+- The waves run on past the data, so that the edges are no freer than the middle.
+- The slowest waves are all shrunk alike, so that one bump does not have to imply a far larger bowl.
 """
 
 from collections.abc import Sequence
@@ -20,15 +24,18 @@ from scipy import fft, ndimage
 from sbgam.smoothing.gain import half_gain
 from sbgam.smoothing.kernels import Kernel
 from sbgam.smoothing.waves import Waves
-from sbgam.terms.spectrum import wave_penalty
 from sbgam.terms.surfaces.cells import Cells
 
+POWER = 6.0
+STRETCH = 1.5  # the length on which the waves of an interval are cosines, in units of its own
+_SLOWEST = 1.5 * np.pi  # the frequency below which the penalty levels off
+_STIFFEST = 27.0  # the largest log penalty: a wave is then gone to twelve digits
 # Products are kept inside an ellipse that reaches this multiple of the frequency that is halved.
-# The gain on its rim is under 1%.
-HEADROOM = 2.0
+# The gain on its rim is 3%.
+HEADROOM = 1.8
 # The half-axes that an ellipse may have, in half waves. The first holds what the tests look at.
-REACHES = (6, 8, 10, 12, 15, 18, 22, 27, 33, 40, 50, 62, 76, 94, 116, 144, 180)
-MOST_AREA = 36**2  # the product of the half-axes, which gives about 1,050 coefficients
+REACHES = (5, 6, 7, 8, 10, 12, 14, 16, 19, 22, 26, 31, 37, 44, 52, 62, 74, 88, 104, 124)
+MOST_AREA = 26**2  # the product of the half-axes, which gives about 1,200 coefficients
 _PIECES_PER_WAVE, _PADDING = 16, 24  # a cubic spline is then within 4e-6 of the fastest wave
 _SCAN_SIDE, _SCAN_WAVES = 64, 32
 _SCAN_EVIDENCE = 12.0  # as for a curve
@@ -37,6 +44,30 @@ _SCAN_EVIDENCE = 12.0  # as for a curve
 def reach_for(kernel: Kernel, span: float | np.ndarray) -> np.ndarray:
     """The half-axis that a span needs. It is also the span that a half-axis is enough for."""
     return HEADROOM * half_gain(kernel) / (np.pi * np.asarray(span))
+
+
+def log_penalty(kernel: Kernel, spans: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """log(1/gain − 1), with a row for each pair of spans and a column for each of frequencies."""
+    squares = (spans[:, :2] / half_gain(kernel)) ** 2
+    level = _SLOWEST**2 / np.mean(1 / squares, axis=1, keepdims=True)
+    return np.minimum(POWER / 2 * np.log(squares @ frequencies**2 + level), _STIFFEST)
+
+
+@dataclass(frozen=True)
+class Cosines(Waves):
+    """Cosines of an interval that has [0, 1] in its middle."""
+
+    @cached_property
+    def frequencies(self) -> np.ndarray:
+        return np.pi / STRETCH * np.arange(1, self.count + 1)
+
+    def at(self, t: np.ndarray, deriv: int = 0) -> np.ndarray:
+        phase = np.multiply.outer(t + (STRETCH - 1) / 2, self.frequencies)
+        return np.cos(phase + np.pi / 2 * deriv) * (np.sqrt(2) * self.frequencies**deriv)
+
+
+def axis_waves(count: int, periodic: bool) -> Waves:
+    return Waves(count, True) if periodic else Cosines(count, False)
 
 
 @dataclass(frozen=True)
@@ -49,16 +80,17 @@ class Products:
 
     @classmethod
     def within(
-        cls, cells: Cells, reach: np.ndarray, limits: Sequence[int], shared: Sequence[bool]
+        cls, cells: Cells, reach: np.ndarray, limits: Sequence[float], shared: Sequence[bool]
     ) -> "Products":
-        """Those in an ellipse, slowest first, with at most `limits` waves on each axis.
+        """Those in an ellipse, slowest first, that go no further than `limits` along each axis.
 
         An axis that is `shared` has no main effect: its waves only multiply centred ones.
         """
         waves, offsets, margins = [], [], cells.lattice.margins
         for k, margin in enumerate(margins):
-            count = min(int(reach[k]), limits[k])
-            waves.append(Waves(count + count % 2 * margin.periodic, margin.periodic))
+            most = min(reach[k], limits[k])
+            count = 2 * int(most / 2) if margin.periodic else int(most * STRETCH)
+            waves.append(axis_waves(count, margin.periodic))
             offsets.append(np.zeros(waves[k].count))
             if shared[1 - k]:
                 offsets[k] = (
@@ -83,17 +115,10 @@ class Products:
         pairs = zip(self.waves, self.pairs, strict=True)
         return np.array([np.append(0, waves.frequencies)[own] for waves, own in pairs])
 
-    @cached_property
-    def bent(self) -> np.ndarray:
-        """(axis, product): whether the factor is neither a constant nor a straight line."""
-        return self.pairs > np.array([[not waves.periodic] for waves in self.waves])
-
-    def radial(self, spans: np.ndarray) -> np.ndarray:
-        """The radial u of each product, for each row of `spans`."""
-        first, second = ((spans[:, k, None] * self.frequencies[k]) ** 2 for k in (0, 1))
-        # A line in t that stands alone is a bend in x, as it is in a curve.
-        bends = self.bent | (self.pairs[::-1] == 0)
-        return (bends[0] * first**2 + 2 * first * second + bends[1] * second**2) ** 0.25
+    @property
+    def crowding(self) -> float:
+        """How many products there are for each one that the unit square can tell apart."""
+        return STRETCH ** sum(not waves.periodic for waves in self.waves)
 
     def factors(self, axis: int, t: np.ndarray, deriv: int = 0) -> np.ndarray:
         table = self.waves[axis].at(t, deriv) - (0 if deriv else self.offsets[axis])
@@ -137,7 +162,7 @@ def _scan_priors(kernel: Kernel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     ladder = np.geomspace(float(reach_for(kernel, _SCAN_WAVES)), 1.0, 10)
     spans = np.array(np.meshgrid(ladder, ladder)).reshape(2, -1).T
     waves = np.pi * np.indices((_SCAN_WAVES, _SCAN_WAVES)).reshape(2, -1)
-    penalty = np.exp(wave_penalty(kernel, np.maximum(np.sqrt(spans**2 @ waves**2), 1e-3)))
+    penalty = np.exp(log_penalty(kernel, spans, waves))
     return spans, 1 / (1 + penalty), np.log1p(1 / penalty)
 
 
