@@ -14,8 +14,18 @@ from scipy import sparse
 
 from sbgam.columns.indicators import dense
 from sbgam.passes.chunk import Chunk, Predictor, Slots, slices
-from sbgam.passes.products import FixedColumns, Tabled, against, cross
+from sbgam.passes.products import (
+    FixedColumns,
+    Gathering,
+    OwnBlock,
+    Tabled,
+    against,
+    by_pairs,
+    cross,
+)
 from sbgam.passes.serial import RowWeights
+
+_COSTLY_BLOCK = 2e6  # bins times columns squared, from which a term's own block is formed only once
 
 
 class Gram(NamedTuple):
@@ -143,11 +153,31 @@ class DesignMatrix:
             pieces.append(dense(by_bin @ table))
         return np.hstack(pieces)
 
+    @cached_property
+    def _costly(self) -> dict[int, list[int]]:
+        """By position among the fixed slots, the terms of those whose tables are large."""
+        slots = enumerate(self.slots.members[slot] for slot, _, _ in self._fixed_slots)
+        costs = [table.size * table.shape[1] for table in self.tables]
+        return {k: own for k, own in slots if sum(costs[j] for j in own) > _COSTLY_BLOCK}
+
     def gram(self, chunk: Chunk, weights: RowWeights, other: "DesignMatrix | None" = None) -> Gram:
-        """X′WX. With `other`, the fixed columns on the right are that design's."""
+        """X′WX, for `Rows.total`. With `other`, the columns on the right are that design's."""
         right, own = other or self, self._fixed(chunk)
         others = other._fixed(chunk) if other else own
-        fixed = cross(own, weights.diagonal, others)
+        fixed: Any
+        if self._costly and not weights.bands:
+            terms = [j for members in self._costly.values() for j in members]
+            blocks = [
+                OwnBlock((self.parts[j], right.parts[j]), self.tables[j], right.tables[j])
+                for j in terms
+            ]
+            by_bin, rest = (
+                chunk.by_bin(weights.diagonal, 2),
+                by_pairs(own, weights.diagonal, others, self._costly),
+            )
+            fixed = Gathering(rest, blocks, [by_bin[j] for j in terms])
+        else:
+            fixed = cross(own, weights.diagonal, others)
         for partners, entries in weights.bands:
             shifted = chunk[partners]
             band = cross(own, entries, right._fixed(shifted))

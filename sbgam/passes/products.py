@@ -5,7 +5,8 @@ the sums of the weights by pair of bins, which are the marginal weights w_jl of 
 exact, and they differ by rounding alone.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import sparse
 
 from sbgam.columns.indicators import Matrix, dense, scale_rows
 from sbgam.passes.chunk import Located
+from sbgam.passes.rows import Unfinished
 
 # Rough costs in nanoseconds, measured on one x86 core. They choose the way, and never the result.
 _BLAS, _SPARSE = 0.06, 0.4  # of a multiplication and an addition
@@ -54,14 +56,45 @@ def cross(left: FixedColumns, weights: np.ndarray, right: FixedColumns) -> np.nd
     count, share = len(weights), 0.5 if left is right else 1.0
     in_full = share * count * (left.size * right.size * _BLAS + 2 * right.size * _GATHER)
     if sparse.issparse(left.linear):
-        return _by_pairs(left, weights, right)
-    by_pairs = len(right.slots) * (_SETUP + count * left.linear.shape[1] * _SPARSE)
+        return by_pairs(left, weights, right)
+    cost = len(right.slots) * (_SETUP + count * left.linear.shape[1] * _SPARSE)
     for k, a in enumerate(left.slots):
         for b in right.slots[k + 1 :] if left is right else right.slots:
-            by_pairs += min(_pair_costs(a.table, b.table, count))
-            if by_pairs > in_full:
+            cost += min(_pair_costs(a.table, b.table, count))
+            if cost > in_full:
                 return _in_full(left, weights, right)
-    return (_in_full if in_full < by_pairs else _by_pairs)(left, weights, right)
+    return (_in_full if in_full < cost else by_pairs)(left, weights, right)
+
+
+class OwnBlock(NamedTuple):
+    """A term's block of the cross-products, and its two tables."""
+
+    place: tuple[slice, slice]
+    left: np.ndarray
+    right: np.ndarray
+
+
+@dataclass(frozen=True)
+class Gathering(Unfinished):
+    """Cross-products that lack the own blocks of some terms, which need only the weights by bin."""
+
+    rest: np.ndarray
+    blocks: Sequence[OwnBlock]
+    weights: Sequence[np.ndarray]
+
+    def __add__(self, other: "Gathering") -> "Gathering":
+        weights = [a + b for a, b in zip(self.weights, other.weights, strict=True)]
+        return replace(self, rest=self.rest + other.rest, weights=weights)
+
+    def finish(self) -> np.ndarray:
+        for (place, left, right), weights in zip(self.blocks, self.weights, strict=True):
+            square = left is right and weights.min() >= 0
+            step = max(_BLOCK_CELLS // left.shape[1], 1024)
+            for start in range(0, len(left), step):
+                rows = slice(start, start + step)
+                block = left[rows] * (np.sqrt(weights[rows]) if square else weights[rows])[:, None]
+                self.rest[place] += block.T @ (block if square else right[rows])
+        return self.rest
 
 
 def _in_full(left: FixedColumns, weights: np.ndarray, right: FixedColumns) -> np.ndarray:
@@ -76,8 +109,11 @@ def _in_full(left: FixedColumns, weights: np.ndarray, right: FixedColumns) -> np
     return total
 
 
-def _by_pairs(left: FixedColumns, weights: np.ndarray, right: FixedColumns) -> np.ndarray:
-    total = np.empty((left.size, right.size))
+def by_pairs(
+    left: FixedColumns, weights: np.ndarray, right: FixedColumns, apart: Collection[int] = ()
+) -> np.ndarray:
+    """`cross`, with zeros for the own blocks of the slots at the positions in `apart`."""
+    total = np.zeros((left.size, right.size))
     lines = slice(left.linear.shape[1]), slice(right.linear.shape[1])
     weighted = scale_rows(right.linear, weights, "C")  # the order that sparse products read
     total[lines] = dense(left.linear.T @ weighted)
@@ -85,6 +121,8 @@ def _by_pairs(left: FixedColumns, weights: np.ndarray, right: FixedColumns) -> n
         total[a.columns, lines[1]] = against(a, weighted)
         own = a.located.times(weights)
         for b in right.slots[k if left is right else 0 :]:
+            if k in apart and b is right.slots[k]:
+                continue
             total[a.columns, b.columns] = _pair(a, b.located.times(own), b)
             if left is right and b is not a:
                 total[b.columns, a.columns] = total[a.columns, b.columns].T

@@ -5,6 +5,7 @@ the sum of its results, whose size does not grow with n. Chunks in memory run on
 in Dask partitions run wherever Dask puts them. Results are added in a fixed order.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial, reduce
@@ -40,6 +41,21 @@ def add(a: Any, b: Any) -> Any:
         sums = [add(*pair) for pair in zip(a, b, strict=True)]
         return type(a)(*sums) if hasattr(a, "_fields") else type(a)(sums)
     return a + b
+
+
+class Unfinished(ABC):
+    """A sum whose last step is too costly to take for every chunk. `Rows.total` takes it."""
+
+    @abstractmethod
+    def finish(self) -> Any:
+        """The result, which can be added to others like it."""
+
+
+def _finished(total: Any) -> Any:
+    if isinstance(total, tuple | list):
+        parts = [_finished(part) for part in total]
+        return type(total)(*parts) if hasattr(total, "_fields") else type(total)(parts)
+    return total.finish() if isinstance(total, Unfinished) else total
 
 
 def _quietly(function: Callable[..., T], args: tuple, chunk: Any) -> T:
@@ -101,7 +117,7 @@ class MemoryRows:
         return MemoryRows(list(self._each(function, args)))
 
     def total(self, function: Callable[..., T], *args: Any) -> T:
-        return reduce(add, self._each(function, args))
+        return _finished(reduce(add, self._each(function, args)))
 
 
 class PartitionedRows:
@@ -138,7 +154,7 @@ class _Steps:
 
 
 def _partition_total(sample: Sample, steps: _Steps) -> Any:
-    return reduce(add, map(steps.apply, _cut(sample, False)), None)
+    return _finished(reduce(add, map(steps.apply, _cut(sample, False)), None))
 
 
 def _add_all(*results: Any) -> Any:

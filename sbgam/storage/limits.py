@@ -11,7 +11,7 @@ from sbgam.inference.layout import Layout
 from sbgam.solver.space import MAX_BORDER_CELLS, MAX_DENSE_RANDOM
 from sbgam.terms.local_curve import MAX_GRID_POINTS
 from sbgam.terms.spectrum import COUNTS
-from sbgam.terms.surfaces.products import MOST_AREA, REACHES
+from sbgam.terms.surfaces.tensor import MOST_PRODUCTS, REACHES
 
 MAX_BASIS = 2 * MAX_LINEAR_COLUMNS  # columns or knots, before constraints take some away
 _MAX_DEGREE = 19  # FITPACK's splev has room for 20 values, and writes past it without a check
@@ -56,7 +56,7 @@ def check_waves(count: int, steps: int) -> None:
 
 def check_products(counts: tuple[int, int]) -> None:
     _at_most(max(counts), 2 * REACHES[-1], "waves along an axis of a surface")
-    _at_most(counts[0] * counts[1], 4 * MOST_AREA, "products of waves in a surface")
+    _at_most(counts[0] * counts[1], 2 * MOST_PRODUCTS, "products of waves in a surface")
 
 
 def check_layout(layout: Layout, random_pairs: int) -> None:

@@ -15,9 +15,9 @@ from sbgam.terms.curve import WaveCurve
 from sbgam.terms.local_curve import GridCurve
 from sbgam.terms.protocol import Readout
 from sbgam.terms.random_effect import Slope
-from sbgam.terms.surfaces.products import Products, axis_waves
 from sbgam.terms.surfaces.region import RASTER, Region
 from sbgam.terms.surfaces.sheets import GridSheet, Sheet, WaveSheet
+from sbgam.terms.surfaces.tensor import Products, axis_waves
 
 State = dict[str, Any]
 
@@ -99,6 +99,7 @@ def _dump_products(sheet: WaveSheet) -> State:
     products = sheet.products
     return _dump_region(sheet) | {
         "centres": sheet.centres.tolist(),
+        "stretches": products.stretches,
         "offsets": [each.tolist() for each in products.offsets],
         "pairs": products.pairs.tolist(),
     }
@@ -113,7 +114,12 @@ def _load_products(state: State, smooth: SmoothTerm) -> WaveSheet:
     valid = valid and all(np.isin(pairs[k], range(counts[k] + 1)).all() for k in (0, 1))
     valid = valid and len(set(zip(*pairs, strict=True))) == len(pairs[0]) > 0
     require(valid, f"{smooth.label} has invalid products of waves")
-    x, z = (axis_waves(n, warp.periodic) for n, warp in zip(counts, region.warps, strict=True))
+    stretches = _numbers(state["stretches"], smooth)
+    require(
+        len(stretches) == 2 and 1 <= min(stretches) <= max(stretches) <= 4,
+        f"{smooth.label} has an invalid scale",
+    )
+    x, z = map(axis_waves, counts, (warp.periodic for warp in region.warps), stretches.tolist())
     return WaveSheet(region, centres, Products((x, z), (first, second), np.array(pairs, dtype=int)))
 
 

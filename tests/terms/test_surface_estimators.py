@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose
 
 import sbgam
 from sbgam.passes import crossings
+from sbgam.smoothing.gain import half_gain
 from sbgam.smoothing.kernels import epanechnikov
-from sbgam.smoothing.waves import Waves
-from sbgam.terms.spectrum import wave_penalty
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -62,17 +61,17 @@ def test_the_default_surface_is_a_penalised_regression_on_products_of_waves(func
     data["y"] = rng.poisson(np.exp(3 + np.sin(4 * data.x * data.z) + 0.1 * data.w))
     results = sbgam.gam(f"y ~ w + {function}(x, z, span={spans})", data, family=family).fit()
 
-    waves, (i, j) = Waves(30, False), results._analysis.layout.readouts[0].products.pairs
-    first, second = (waves.at(data[name].to_numpy()) for name in "xz")
+    i, j = results._analysis.layout.readouts[0].products.pairs
+    rates = np.pi / 1.5 * np.arange(30)
+    first, second = (np.sqrt(2) * np.cos(np.outer(data[name] + 0.25, rates[1:])) for name in "xz")
     x, z = data.x - 0.5, data.z - 0.5
     if function == "ti":
         first, second = first - first.mean(axis=0), second - second.mean(axis=0)
     free = [np.ones(400), data.w, *([x * z] if function == "ti" else [x, z])]
     products = np.insert(first, 0, 1, axis=1)[:, i] * np.insert(second, 0, 1, axis=1)[:, j]
-    design, rates = np.column_stack([*free, products]), np.append(0, waves.frequencies)
-    u, v = spans[0] * rates[i], spans[1] * rates[j]
-    energy = u**4 * ((i > 1) | (j == 0)) + 2 * u**2 * v**2 + v**4 * ((j > 1) | (i == 0))
-    ridge = data.y.sum() * np.exp(wave_penalty(epanechnikov, energy**0.25))
+    design, (h1, h2) = np.column_stack([*free, products]), spans
+    squares = (h1 * rates[i]) ** 2 + (h2 * rates[j]) ** 2 + 4.5 * np.pi**2 / (h1**-2 + h2**-2)
+    ridge = 1.5**2 * data.y.sum() * (squares / half_gain(epanechnikov) ** 2) ** 3
     penalty, eta = np.diag(np.append(np.zeros(len(free)), ridge)), np.log(data.y.to_numpy())
     for _ in range(12):
         weighted = design.T * np.exp(eta)

@@ -15,18 +15,19 @@ from sbgam.terms.curve import SHRINKAGE
 from sbgam.terms.margin import LINE_SPAN, Margin, points_for
 from sbgam.terms.protocol import Amount, Calibration, Component, Ladder, Term
 from sbgam.terms.surfaces.cells import CELLS_PER_SPAN, Cells
-from sbgam.terms.surfaces.products import (
+from sbgam.terms.surfaces.region import Region
+from sbgam.terms.surfaces.sheets import FLAT, Sheet, WaveSheet
+from sbgam.terms.surfaces.tensor import (
     HEADROOM,
-    MOST_AREA,
+    MOST_PRODUCTS,
     POWER,
     REACHES,
     Products,
     log_penalty,
     reach_for,
     scan,
+    stretches,
 )
-from sbgam.terms.surfaces.region import Region
-from sbgam.terms.surfaces.sheets import FLAT, Sheet, WaveSheet
 
 START_SPAN, WIDEST_SPAN = 0.4, 20.0  # the widest leaves under a millionth of the slowest wave
 # The pilot's spans, as a share of the surface's and at most; set on the coverage benchmark.
@@ -86,7 +87,7 @@ class Surface(Term):
             return Amount(given, given, given, POWER)
         low = float(f"{reach_for(self.kernel, REACHES[-1]):.2g}")
         if margin.options.max_df is not None and self.options.df is None:
-            waves = margin.options.max_df + margin.periodic  # as many as a curve of that df keeps
+            waves = margin.options.max_df + 1  # as many as a basis of that size has
             low = max(low, float(f"{half_gain(self.kernel) / (np.pi * waves):.3g}"))
         return Amount(max(START_SPAN, low), low, WIDEST_SPAN, POWER, LINE_SPAN)
 
@@ -100,13 +101,19 @@ class Surface(Term):
         """The half-axes of the ellipse of products that matter at these spans."""
         return np.clip(reach_for(self.kernel, spans[:2]), REACHES[0], REACHES[-1])
 
-    def _area(self, reach: np.ndarray) -> float:
-        return float(np.minimum(reach, self.wave_limits).prod())
+    @cached_property
+    def crowding(self) -> float:
+        """How many products there are for each one that the unit square can tell apart."""
+        return float(np.prod(stretches(self.cells)))
+
+    def _count(self, reach: np.ndarray) -> float:
+        """About how many products an ellipse holds."""
+        return np.pi / 4 * self.crowding * np.minimum(reach, self.wave_limits).prod()
 
     def reach(self, spans: np.ndarray) -> np.ndarray:
         """Those half-axes, rounded up to a ladder. Too large an ellipse keeps its shape."""
         needed, ladder = self._needed(spans), np.array(REACHES)
-        while self._area(reach := ladder[np.searchsorted(ladder, needed)]) > MOST_AREA:
+        while self._count(reach := ladder[np.searchsorted(ladder, needed)]) > MOST_PRODUCTS:
             needed = needed * 0.98
         return reach
 
@@ -121,7 +128,7 @@ class Surface(Term):
             both = np.maximum(reach, earlier.reach)
             if earlier.full or (both == earlier.reach).all():
                 return replace(earlier, amounts=amounts, calibration=calibration)
-            reach, full = (both, full) if self._area(both) <= MOST_AREA else (reach, True)
+            reach, full = (both, full) if self._count(both) <= MOST_PRODUCTS else (reach, True)
         products = Products.within(self.cells, reach, self.wave_limits, self.shared)
         table = products.at(self.cells.positions)
         # The constant and the lines are free, so taking them out changes no fit.
@@ -208,7 +215,7 @@ class WavePlanes(SurfaceComponent):
         term, calibration, logs = self.term, self.calibration, super().log_precision(amounts)
         own = logs[:, term.line_count :]
         own[:] = log_penalty(term.kernel, amounts, self.products.frequencies)
-        own += np.log(calibration.information * term.weight * self.products.crowding)
+        own += np.log(calibration.information * term.weight * term.crowding)
         if calibration.ridge:
             np.logaddexp(own, np.log(calibration.ridge * term.square), out=own)
         return logs

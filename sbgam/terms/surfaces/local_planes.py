@@ -21,6 +21,7 @@ from sbgam.terms.surfaces.sheets import GridSheet, Sheet
 # Grid points in a half-window. The first changes a surface by well under its error, and the others
 # serve where it would give more than `_USUAL_SIZE` coefficients.
 _POINTS_PER_SPAN = (2.5, 2.0, 1.5)
+_PILOT_SHARE = 0.8  # of the spans; it is as much narrower than a local curve's pilot in effect
 _USUAL_SIZE, _LEAST_POINTS = 2000, 7
 
 
@@ -86,7 +87,7 @@ class LocalSurface(Surface):
             shares = np.geomspace(0.3, 1.2, 30)
             trials.append(np.maximum(span * shares, limits.low) if chosen else np.array([span]))
         first, second = (self.gains(prior, k, trials[k]) for k in (0, 1))
-        noise /= prior.products.crowding
+        noise /= self.crowding
         error = (first**2 * (squares + noise)) @ second.T**2 - 2 * (first * squares) @ second.T
         for k, best in enumerate(np.unravel_index(np.argmin(error), error.shape)):
             if len(trials[k]) > 1:
@@ -176,7 +177,7 @@ class LocalPlanes(SurfaceComponent):
     def pilot(self) -> Component:
         """Averaged local planes with the same windows, whose bias is of smaller order."""
         calibration = replace(self.calibration, stabilize=True)
-        waves = self.term.prior(np.minimum(self.amounts[:2], PILOT_WIDEST), calibration)
+        waves = self.term.prior(np.minimum(_PILOT_SHARE * self.amounts[:2], PILOT_WIDEST), calibration)
         parts = {each.name: getattr(waves, each.name) for each in fields(waves)}
         return TabulatedPlanes(**parts, sheet=self.readout)
 

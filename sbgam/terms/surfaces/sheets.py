@@ -7,8 +7,8 @@ from scipy import sparse
 
 from sbgam.smoothing.grid import Grid
 from sbgam.terms.protocol import Readout
-from sbgam.terms.surfaces.products import Products
 from sbgam.terms.surfaces.region import Region
+from sbgam.terms.surfaces.tensor import Products
 
 FLAT = 4  # the readout's first coefficients: the constant, the two lines and their product
 

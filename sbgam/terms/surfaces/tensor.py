@@ -7,8 +7,8 @@ Under a product kernel, averaged local planes multiply the product of two waves 
 For a Gaussian kernel that is exactly a curve's gain at the radial frequency √(u₁² + u₂²), and for
 the others nearly so. A surface halves the same waves, and its penalty is the sixth power of that
 frequency, as a curve's is from there on. In two dimensions much of a region is near its edge, and
-few waves are well determined, so two things differ from a curve. Both were set on simulations apart
-from the benchmark's, where together they took a tenth off the error.
+few waves are well determined, so two things differ from a curve. Together they took a tenth off
+the error on the benchmark's designs for tuning.
 
 - The waves run on past the data, so that the edges are no freer than the middle.
 - The slowest waves are all shrunk alike, so that one bump does not have to imply a far larger bowl.
@@ -27,7 +27,9 @@ from sbgam.smoothing.waves import Waves
 from sbgam.terms.surfaces.cells import Cells
 
 POWER = 6.0
-STRETCH = 1.5  # the length on which the waves of an interval are cosines, in units of its own
+# The length on which the waves of an interval are cosines, in units of its own. With many distinct
+# points the edges are well known, and a shorter one gives more detail for the same cost.
+STRETCH, _SHORT_STRETCH, _MANY_POINTS = 1.5, 1.25, 2000
 _SLOWEST = 1.5 * np.pi  # the frequency below which the penalty levels off
 _STIFFEST = 27.0  # the largest log penalty: a wave is then gone to twelve digits
 # Products are kept inside an ellipse that reaches this multiple of the frequency that is halved.
@@ -35,7 +37,7 @@ _STIFFEST = 27.0  # the largest log penalty: a wave is then gone to twelve digit
 HEADROOM = 1.8
 # The half-axes that an ellipse may have, in half waves. The first holds what the tests look at.
 REACHES = (5, 6, 7, 8, 10, 12, 14, 16, 19, 22, 26, 31, 37, 44, 52, 62, 74, 88, 104, 124)
-MOST_AREA = 26**2  # the product of the half-axes, which gives about 1,200 coefficients
+MOST_PRODUCTS = 1200
 _PIECES_PER_WAVE, _PADDING = 16, 24  # a cubic spline is then within 4e-6 of the fastest wave
 _SCAN_SIDE, _SCAN_WAVES = 64, 32
 _SCAN_EVIDENCE = 12.0  # as for a curve
@@ -57,17 +59,25 @@ def log_penalty(kernel: Kernel, spans: np.ndarray, frequencies: np.ndarray) -> n
 class Cosines(Waves):
     """Cosines of an interval that has [0, 1] in its middle."""
 
+    stretch: float
+
     @cached_property
     def frequencies(self) -> np.ndarray:
-        return np.pi / STRETCH * np.arange(1, self.count + 1)
+        return np.pi / self.stretch * np.arange(1, self.count + 1)
 
     def at(self, t: np.ndarray, deriv: int = 0) -> np.ndarray:
-        phase = np.multiply.outer(t + (STRETCH - 1) / 2, self.frequencies)
+        phase = np.multiply.outer(t + (self.stretch - 1) / 2, self.frequencies)
         return np.cos(phase + np.pi / 2 * deriv) * (np.sqrt(2) * self.frequencies**deriv)
 
 
-def axis_waves(count: int, periodic: bool) -> Waves:
-    return Waves(count, True) if periodic else Cosines(count, False)
+def axis_waves(count: int, periodic: bool, stretch: float) -> Waves:
+    return Waves(count, True) if periodic else Cosines(count, False, stretch)
+
+
+def stretches(cells: Cells) -> list[float]:
+    """By axis, how many waves there are for each one that its range can tell apart."""
+    stretch = STRETCH if len(cells.mass) < _MANY_POINTS else _SHORT_STRETCH
+    return [1.0 if margin.periodic else stretch for margin in cells.lattice.margins]
 
 
 @dataclass(frozen=True)
@@ -88,9 +98,9 @@ class Products:
         """
         waves, offsets, margins = [], [], cells.lattice.margins
         for k, margin in enumerate(margins):
-            most = min(reach[k], limits[k])
-            count = 2 * int(most / 2) if margin.periodic else int(most * STRETCH)
-            waves.append(axis_waves(count, margin.periodic))
+            most, stretch = min(reach[k], limits[k]), stretches(cells)[k]
+            count = 2 * int(most / 2) if margin.periodic else int(most * stretch)
+            waves.append(axis_waves(count, margin.periodic, stretch))
             offsets.append(np.zeros(waves[k].count))
             if shared[1 - k]:
                 offsets[k] = (
@@ -116,9 +126,8 @@ class Products:
         return np.array([np.append(0, waves.frequencies)[own] for waves, own in pairs])
 
     @property
-    def crowding(self) -> float:
-        """How many products there are for each one that the unit square can tell apart."""
-        return STRETCH ** sum(not waves.periodic for waves in self.waves)
+    def stretches(self) -> list[float]:
+        return [each.stretch if isinstance(each, Cosines) else 1.0 for each in self.waves]
 
     def factors(self, axis: int, t: np.ndarray, deriv: int = 0) -> np.ndarray:
         table = self.waves[axis].at(t, deriv) - (0 if deriv else self.offsets[axis])
