@@ -68,9 +68,9 @@ def find_outside(
 def _describe(term: SmoothTerm, grid: Any, example: np.ndarray) -> str:
     if term.margins:
         pairs = zip(term.margins, example, strict=True)
-        point = ", ".join(f"{m.name} = {_show(m.axis.decode(x)[0])}" for m, x in pairs)
+        point = ", ".join(f"{m.name} = {show(m.axis.decode(x)[0])}" for m, x in pairs)
         return f"{term.label} (for example {point})"
-    low, high, shown = map(_show, term.axis.decode([*grid.points[[0, -1]], example]))
+    low, high, shown = map(show, term.axis.decode([*grid.points[[0, -1]], example]))
     return f"{term.label} ({low} to {high}; for example {shown})"
 
 
@@ -96,7 +96,7 @@ def callers_level() -> int:
     return level
 
 
-def _show(value: Any) -> str:
+def show(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
 
 

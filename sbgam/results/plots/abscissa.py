@@ -1,4 +1,4 @@
-"""A covariate's horizontal axis: dates, durations, one period, or a scale that tames a long tail.
+"""A covariate's drawn axis: dates, durations, one period, or a scale that tames a long tail.
 
 Three coordinates are involved. A *value* is the covariate as the fit holds it, so days for dates.
 A *coordinate* is what matplotlib is given. A *position* runs evenly along the drawn axis.
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 
 from sbgam.formula import SmoothTerm
 
@@ -73,52 +74,54 @@ class Abscissa:
         ends = self._bend.forward(np.array([self._low, self._high]))
         return self._bend.inverse(np.linspace(ends[0], ends[1], count))
 
-    def apply(self, ax: Axes) -> str:
-        """Set the scale and the ticks, and return the axis' label."""
-        remarks = [self._unit]
+    def apply(self, ax: Axes, side: str = "x") -> str:
+        """Set the scale and the ticks of the "x" or the "y" axis, and return its label."""
+        remarks, drawn = [self._unit], ax.xaxis if side == "x" else ax.yaxis
+        set_scale = ax.set_xscale if side == "x" else ax.set_yscale
         if self._dates:
             zone = self._term.axis.tz or dates.UTC
             locator = dates.AutoDateLocator(zone, minticks=3, maxticks=7)
-            ax.xaxis_date(zone)
-            ax.xaxis.set_major_locator(locator)
-            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+            drawn.axis_date(zone)
+            drawn.set_major_locator(locator)
+            drawn.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
         elif self._term.period is not None:
-            remarks = self._mark_period(ax, self._term.period)
+            remarks = self._mark_period(drawn, self._term.period)
         elif self._log:
-            ax.set_xscale("log")
+            set_scale("log")
             if self._high < 300 * self._low:
-                ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
-            ax.xaxis.set_major_formatter(ticker.FuncFormatter(_tick_text))
-            ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+                drawn.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+            drawn.set_major_formatter(ticker.FuncFormatter(_tick_text))
+            drawn.set_minor_formatter(ticker.NullFormatter())
             remarks.append("log scale")
         elif self._bend is not None:
-            ax.set_xscale("function", functions=(self._bend.forward, self._bend.inverse))
+            set_scale("function", functions=(self._bend.forward, self._bend.inverse))
             # Each tick may move a quarter of the way to its neighbour to find a round number.
             marks = np.pad(self._spread(17), 1, mode="edge")
             ticks = list(map(_roundest, marks[::4], marks[2::4]))
-            ax.xaxis.set_major_locator(ticker.FixedLocator(ticks))
-            ax.xaxis.set_major_formatter(ticker.FuncFormatter(_tick_text))
+            drawn.set_major_locator(ticker.FixedLocator(ticks))
+            drawn.set_major_formatter(ticker.FuncFormatter(_tick_text))
             remarks.append("asinh scale")
-        elif ax.get_xscale() == "linear":
-            ax.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
-        ax.set_xmargin(0.03 if self._term.period is None else 0)
+        elif drawn.get_scale() == "linear":
+            drawn.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+        ax.set(**{f"{side}margin": 0.03 if self._term.period is None else 0})
         remark = ", ".join(filter(None, remarks))
         return f"{self._term.name} ({remark})" if remark else self._term.name
 
-    def _mark_period(self, ax: Axes, period: float) -> list[str]:
+    def _mark_period(self, drawn: Axis, period: float) -> list[str]:
         """Periodic dates count from 1970-01-01 UTC, which was a Thursday."""
-        axis, length = self._term.axis, self._high
+        axis, length = self._term.axis, self._high - self._low
         zone = "" if axis.tz is None else "UTC"
-        if axis.kind == "datetime" and period == 7:
-            ax.set_xticks(np.arange(8), [calendar.day_abbr[(3 + day) % 7] for day in range(8)])
+        dated = axis.kind == "datetime" and not self._low
+        if dated and period == 7:
+            drawn.set_ticks(np.arange(8), [calendar.day_abbr[(3 + day) % 7] for day in range(8)])
             return ["day of week", zone]
-        if axis.kind == "datetime" and abs(period - _YEAR) < 0.02:
+        if dated and abs(period - _YEAR) < 0.02:
             months = [calendar.month_abbr[month] for month in (1, 4, 7, 10, 1)]
-            ax.set_xticks([0, 90, 181, 273, period], months)
+            drawn.set_ticks([0, 90, 181, 273, period], months)
             return ["time of year"]
         if length % 4 == 0:
-            ax.set_xticks(np.linspace(0, length, 5))
-        if axis.kind == "datetime" and period == 1:
+            drawn.set_ticks(np.linspace(self._low, self._high, 5))
+        if dated and period == 1:
             return ["hour of day", zone]
         return [f"period {length:.5g} {self._unit}".strip()]
 

@@ -11,8 +11,10 @@ from matplotlib.figure import Figure
 from sbgam.results.components import ComponentMethods
 from sbgam.results.plots import rugs
 from sbgam.results.plots.coefficients import Dots, linear_panels
+from sbgam.results.plots.contours import draw_maps
 from sbgam.results.plots.dependent import draw_random_term
 from sbgam.results.plots.figures import GUIDE, ink, label, legend, name_ticks, new_figure, opacity
+from sbgam.results.plots.maps import Map, Maps
 from sbgam.results.plots.panels import Panel, Panels, Trace, View
 
 _TOGETHER = 4  # the most levels whose bands can be told apart in one panel
@@ -27,10 +29,11 @@ class _Plan(NamedTuple):
     families: list[list[Panel]]
     random: list[int]
     linear: list[Panel | Dots]
+    maps: list[list[Map]]
 
     @property
     def size(self) -> int:
-        return sum(map(len, self.families)) + len(self.random) + len(self.linear)
+        return sum(map(len, [*self.families, *self.maps, self.random, self.linear]))
 
 
 def plot_terms(results: ComponentMethods, terms: Any, view: View) -> Figure:
@@ -47,7 +50,7 @@ def plot_terms(results: ComponentMethods, terms: Any, view: View) -> Figure:
         for ax in own if both else ():
             log = "Log dispersion" if view.which == "linear" else "Dispersion"
             _name_part(ax, log if plan.results is spread else "Mean")
-    if view.caption:
+    if view.caption and any(plan.size > sum(map(len, plan.maps)) for plan in plans):
         wald = any(plan.linear for plan in plans)
         caption = view.caption + ("; Wald for linear terms" if wald else "")
         figure.supxlabel(caption, x=0.99, ha="right", fontsize="x-small")
@@ -70,18 +73,24 @@ def _plan(results: ComponentMethods, terms: Any, view: View) -> _Plan:
     linear = linear_panels(results, view) if everything else []
     chosen = [] if linear and not spec.smooths else _select(results, None if everything else terms)
     random = [j for j in dict.fromkeys(chosen) if spec.sources[j].groups]
-    chosen = [j for j in chosen if j not in random]
+    surfaces = builder.by_term([j for j in chosen if spec.smooths[j].margins])
+    chosen = [j for j in chosen if j not in random and not spec.smooths[j].margins]
+    charts, slopes = Maps(results, view), (1, 2) if view.deriv else (0,)
+    maps = [charts.maps(group, slope) for group in surfaces for slope in slopes]
     families = [
         [builder.panel(group, group)]
         if len(group) <= _TOGETHER
         else [builder.panel([j], group) for j in group]
         for group in builder.by_term(chosen)
     ]
-    return _Plan(results, view, families, random, linear)
+    return _Plan(results, view, families, random, linear, maps)
 
 
 def _draw_plan(plan: _Plan, axes: list[Axes]) -> None:
-    results, view, families, random, linear = plan
+    results, view, families, random, linear, maps = plan
+    for group in maps:
+        draw_maps(axes[: len(group)], group)
+        del axes[: len(group)]
     for family in families:
         own, axes = axes[: len(family)], axes[len(family) :]
         limits = _limits([curve for panel in family for curve in panel.curves])
@@ -98,7 +107,9 @@ def _draw_plan(plan: _Plan, axes: list[Axes]) -> None:
             _draw(ax, part, _limits(part.curves))
 
 
-def plot_term(results: ComponentMethods, term: str | int, ax: Axes | None, view: View) -> Figure:
+def plot_term(
+    results: ComponentMethods, term: str | int, ax: Axes | None, view: View, slices: Any, se: bool
+) -> Figure:
     if ax is not None and not isinstance(ax, Axes):
         raise ValueError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
     builder = Panels(results, view)
@@ -106,6 +117,10 @@ def plot_term(results: ComponentMethods, term: str | int, ax: Axes | None, view:
     if others:
         labels = ", ".join(repr(results._spec.smooths[g[0]].label) for g in [group, *others])
         raise ValueError(f"{term!r} names several terms. Choose one, such as {labels}.")
+    if results._spec.smooths[group[0]].margins:
+        return _plot_surface(results, group, ax, view, slices, se)
+    if slices is not None or se:
+        raise ValueError(f"slices and se are for a surface, which {term!r} is not. Leave them out.")
     if results._spec.sources[group[0]].groups:
         ax = new_figure(1)[1][0] if ax is None else ax
         draw_random_term(ax, results, group[0], view)
@@ -113,6 +128,37 @@ def plot_term(results: ComponentMethods, term: str | int, ax: Axes | None, view:
     panel = builder.panel(group, group)
     ax = new_figure(1)[1][0] if ax is None else ax
     _draw(ax, panel, _limits(panel.curves))
+    _caption(ax, view)
+    return ax.figure.figure  # the whole figure, also for an axes in a subfigure
+
+
+def _plot_surface(
+    results: ComponentMethods, group: list[int], ax: Axes | None, view: View, slices: Any, se: bool
+) -> Figure:
+    chosen = {"se=True": se, "slices": slices is not None, "residuals=True": view.residuals}
+    chosen["which='mean'"] = se and view.which == "mean"
+    if len(given := [name for name, value in chosen.items() if value]) > 1:
+        raise ValueError(f"{' and '.join(given)} cannot be drawn together. Choose one of them.")
+    if ax is not None and len(group) > 1:
+        raise ValueError(
+            f"One axes cannot hold the surfaces of {len(group)} levels. Leave out ax, or name one, "
+            f"such as {results._spec.smooths[group[0]].label!r}."
+        )
+    builder = Maps(results, view)
+    maps = builder.maps(group, view.deriv, se) if slices is None else []
+    panels = [] if maps else [builder.slices(j, group, slices, view.deriv) for j in group]
+    axes = new_figure(len(group))[1] if ax is None else [ax]
+    if maps:
+        draw_maps(axes, maps)
+    else:
+        limits = _limits([curve for panel in panels for curve in panel.curves])
+        for own, panel in zip(axes, panels, strict=True):
+            _draw(own, panel, limits)
+        _caption(axes[-1], view)
+    return axes[0].figure.figure
+
+
+def _caption(ax: Axes, view: View) -> None:
     if view.caption:  # under the axis' label, so that the panel's title stays free
         place: dict[str, Any] = {"xycoords": ("axes fraction", ax.xaxis.label), "ha": "right"}
         ax.annotate(
@@ -124,7 +170,6 @@ def plot_term(results: ComponentMethods, term: str | int, ax: Axes | None, view:
             size="x-small",
             **place,
         )
-    return ax.figure.figure  # the whole figure, also for an axes in a subfigure
 
 
 def _select(results: ComponentMethods, terms: Any) -> list[int]:
@@ -198,14 +243,15 @@ def _draw(ax: Axes, panel: Panel, limits: tuple[float, float]) -> None:
             rugs.draw_strip(ax, abscissa, curve.knots, curve.shares, row, shade)
 
     below, above = panel.rug * rugs.HEIGHT * (len(lines) if stacked else 1), 0.0
+    named = panel.on_mean_scale or panel.sliced
     if several:
         names = [str(curve.level) for curve in panel.curves]
-        above = legend(ax, lines, names, panel.factor if panel.on_mean_scale else "")
+        above = legend(ax, lines, names, panel.factor if named else "")
     (low, high), first = limits, abscissa.coordinates(panel.curves[0].x)[0]
     whole = (high - low) / (1 - below - above)
     ax.update_datalim([(first, low - below * whole), (first, high + above * whole)])
     ax.autoscale_view()
-    alone = panel.on_mean_scale and panel.factor and not several
+    alone = named and panel.factor and not several
     label(ax, xlabel, panel.ylabel, f"{panel.factor} = {panel.curves[0].level}" if alone else "")
 
 
@@ -232,10 +278,15 @@ def _draw_band(
 ) -> None:
     # An unbounded end has to be finite to be drawn, so it is put far outside the panel.
     far = 1e3 * (limits[1] - limits[0])
-    ends = np.concatenate([band[0], band[1][::-1]])
-    ends = np.nan_to_num(ends, nan=np.nan, neginf=limits[0] - far, posinf=limits[1] + far)
-    outline = np.column_stack([np.concatenate([x, x[::-1]]), ends])[~np.isnan(ends)]
-    shape = PolyCollection([outline], facecolors=color, alpha=alpha, linewidths=0, gid="band")
+    ends = np.nan_to_num(band, nan=np.nan, neginf=limits[0] - far, posinf=limits[1] + far)
+    runs = np.ma.clump_unmasked(np.ma.array(x, mask=np.isnan(ends).any(axis=0)))
+    outlines = [
+        np.column_stack(
+            [np.append(x[run], x[run][::-1]), np.append(ends[0, run], ends[1, run][::-1])]
+        )
+        for run in runs
+    ]
+    shape = PolyCollection(outlines, facecolors=color, alpha=alpha, linewidths=0, gid="band")
     ax.add_collection(shape, autolim=False)
 
 

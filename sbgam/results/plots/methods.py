@@ -1,7 +1,7 @@
 """The results' methods that draw. Matplotlib is loaded only when one of them is called."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from sbgam.inference.bands import BandOptions
 from sbgam.results.components import ComponentMethods
@@ -33,6 +33,7 @@ class PlotMethods(ComponentMethods):
         Up to four levels of a `by` factor share a panel, in which their curves include the factor's
         main effect. More get one each, on equal axes. A random effect gets a normal QQ plot of its
         levels, and factor curves are drawn together; both stay on the scale of the predictor.
+        A surface gets filled contours, which are blank far from the data.
 
         Parameters
         ----------
@@ -67,7 +68,7 @@ class PlotMethods(ComponentMethods):
         ax: "Axes | None" = None,
         *,
         which: str = "linear",
-        deriv: int = 0,
+        deriv: int | tuple[int, int] = 0,
         residuals: bool = False,
         rug: bool = True,
         xscale: str = "auto",
@@ -77,15 +78,27 @@ class PlotMethods(ComponentMethods):
         n_boot: int = 400,
         seed: int = 0,
         n_jobs: int | None = None,
+        slices: Any = None,
+        se: bool = False,
     ) -> "Figure":
-        """Draw one term, with all its levels, on `ax` or a new figure. Options are `plot`'s."""
+        """Draw one term, with all its levels, on `ax` or a new figure. Options are `plot`'s.
+
+        Parameters
+        ----------
+        slices
+            For a surface, draw curves with bands at some values of one covariate:
+            ``{"z": [1, 2]}``, or ``"z"`` for a low, a middle and a high value.
+        se
+            For a surface, map its standard error.
+        """
         from sbgam.results.plots import drawing, panels
 
         bands = (
             None if band is None else BandOptions(band, alpha, simultaneous, n_boot, seed, n_jobs)
         )
-        view = panels.View(which, self._check_deriv(deriv), residuals, rug, xscale, bands)
-        return drawing.plot_term(self, term, ax, view)
+        slope = self._check_deriv(deriv, self._spec.select(term)[0] if deriv else None)
+        view = panels.View(which, slope, residuals, rug, xscale, bands)
+        return drawing.plot_term(self, term, ax, view, slices, bool(se))
 
     def plot_diagnostics(self, *, seed: int = 0) -> "Figure":
         """Draw a QQ plot, residuals and their spread against the predictor, and y against its fit.

@@ -78,6 +78,7 @@ class Panel:
     factor: str  # whose levels the curves are; empty if they are not
     on_mean_scale: bool
     rug: bool
+    sliced: bool = False  # whether the curves are a surface's, at values of `factor`
 
 
 def row_weights(sample: Sample) -> np.ndarray:

@@ -155,7 +155,7 @@ class Surface(Term):
         ]
 
     def region(self, spans: np.ndarray) -> Region:
-        return Region.of(self.cells, self.gridsizes(spans))
+        return Region.of(self.cells, self.gridsizes(spans), spans[:2])
 
     def finer_start(self, scores: np.ndarray, noise: float) -> np.ndarray | None:
         return scan(self.cells, self.kernel, self.shared, scores, noise)

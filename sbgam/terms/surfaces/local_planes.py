@@ -177,7 +177,9 @@ class LocalPlanes(SurfaceComponent):
     def pilot(self) -> Component:
         """Averaged local planes with the same windows, whose bias is of smaller order."""
         calibration = replace(self.calibration, stabilize=True)
-        waves = self.term.prior(np.minimum(_PILOT_SHARE * self.amounts[:2], PILOT_WIDEST), calibration)
+        waves = self.term.prior(
+            np.minimum(_PILOT_SHARE * self.amounts[:2], PILOT_WIDEST), calibration
+        )
         parts = {each.name: getattr(waves, each.name) for each in fields(waves)}
         return TabulatedPlanes(**parts, sheet=self.readout)
 

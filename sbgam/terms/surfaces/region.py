@@ -13,11 +13,11 @@ from sbgam.smoothing.warp import Warp
 from sbgam.terms.surfaces.cells import Cells
 
 RASTER = 65  # points on a side, at equal steps of t
-# A point is far from the data if none lies within this share of each scale t (mgcv blanks a plot at
-# 0.1), nor within twice the distance at which 19 rows in 20 find a neighbour. New rows from the
-# same population are then almost never far.
-_REACH, _NEIGHBOURS, _USUAL = 0.075, 2.0, 0.95
-_NEAR = 0.6  # a smaller remoteness is not kept, so that a saved model does not show its rows
+# A point is far from the data if none lies within half a span of it on the scales t. That reach is
+# kept between these shares (mgcv blanks a plot at 0.1), and is at least twice the distance at which
+# 19 rows in 20 find a neighbour, so that new rows from the same population are seldom far.
+_REACH, _NEIGHBOURS, _USUAL = (0.025, 0.075), 2.0, 0.95
+NEAR = 0.6  # a smaller remoteness is not kept, so that a saved model does not show its rows
 
 
 @dataclass(frozen=True)
@@ -29,14 +29,14 @@ class Region:
     remoteness: np.ndarray
 
     @classmethod
-    def of(cls, cells: Cells, sizes: Sequence[int]) -> "Region":
+    def of(cls, cells: Cells, sizes: Sequence[int], spans: np.ndarray) -> "Region":
         """With this many grid points along each axis, counting both ends."""
         first, second = (
             Grid(margin.warp.points(size), margin.options.period)
             for margin, size in zip(cells.lattice.margins, sizes, strict=True)
         )
         warps = [margin.warp for margin in cells.lattice.margins]
-        return cls((first, second), (warps[0], warps[1]), _remoteness(cells))
+        return cls((first, second), (warps[0], warps[1]), _remoteness(cells, spans))
 
     def __len__(self) -> int:
         return len(self.axes[0]) * len(self.axes[1])
@@ -88,14 +88,14 @@ def mesh(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.column_stack([np.repeat(first, len(second)), np.tile(second, len(first))])
 
 
-def _remoteness(cells: Cells) -> np.ndarray:
+def _remoteness(cells: Cells, spans: np.ndarray) -> np.ndarray:
     margins, steps = cells.lattice.margins, np.linspace(0, 1, RASTER)
     # Between the few values of a discrete covariate, one is not far from the data.
-    reach = np.array([max(_REACH, margin.spacing) for margin in margins])
+    reach = np.maximum(np.clip(spans / 2, *_REACH), [margin.spacing for margin in margins])
     # The tree wraps every axis round, so one without a period gets room to spare.
     box = np.array([1.0 if margin.periodic else 3.0 for margin in margins]) / reach
     tree = KDTree(np.maximum(cells.positions.T, 0) / reach % box, boxsize=box)
     gaps = tree.query(tree.data, k=2)[0][:, 1]
     radius = max(1.0, _NEIGHBOURS * np.quantile(gaps, _USUAL))
     distance = tree.query(mesh(steps, steps) / reach % box)[0] / radius
-    return np.maximum(distance, _NEAR).round(3).reshape(RASTER, RASTER)
+    return np.maximum(distance, NEAR).round(3).reshape(RASTER, RASTER)
