@@ -9,7 +9,7 @@ from sbgam.columns.arrays import Sample
 from sbgam.passes.chunk import row_weights
 from sbgam.passes.rows import Rows
 from sbgam.terms.margin import Margin
-from sbgam.terms.surfaces.cells import MOST_CELLS, MOST_FINE_CELLS, Cells, Lattice, too_coarse
+from sbgam.terms.surfaces.cells import MOST_CELLS, MOST_FINE_CELLS, Cells, Lattice
 
 
 class _Request(NamedTuple):
@@ -40,7 +40,7 @@ def find_cells(
     pools = {j: tuple(map(id, everywhere[j])) for j in surfaces if everywhere[j]}
     requests: dict[Any, _Request] = {}
     for j in surfaces:
-        most = MOST_FINE_CELLS if j in fine or too_coarse(margins[j]) else MOST_CELLS
+        most = MOST_FINE_CELLS if j in fine else MOST_CELLS
         requests[j] = _Request(j, Lattice.for_rows(margins[j], count, most), most, False)
     for j, pool in pools.items():
         lattice = Lattice.for_rows(everywhere[j], count, MOST_CELLS)

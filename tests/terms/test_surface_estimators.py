@@ -6,6 +6,7 @@ import pytest
 from builders import FAMILIES, assert_same_fit, simulate
 from literal import Curve, Plane, solve
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import sbgam
 from sbgam.passes import crossings
@@ -71,7 +72,9 @@ def test_the_default_surface_is_a_penalised_regression_on_products_of_waves(func
     products = np.insert(first, 0, 1, axis=1)[:, i] * np.insert(second, 0, 1, axis=1)[:, j]
     design, (h1, h2) = np.column_stack([*free, products]), spans
     squares = (h1 * rates[i]) ** 2 + (h2 * rates[j]) ** 2 + 4.5 * np.pi**2 / (h1**-2 + h2**-2)
-    ridge = 1.5**2 * data.y.sum() * (squares / half_gain(epanechnikov) ** 2) ** 3
+    power = 6 + np.log(results._analysis.models.space.amounts[0][2])
+    assert 4 <= power <= 7
+    ridge = 1.5**2 * data.y.sum() * (np.sqrt(squares) / half_gain(epanechnikov)) ** power
     penalty, eta = np.diag(np.append(np.zeros(len(free)), ridge)), np.log(data.y.to_numpy())
     for _ in range(12):
         weighted = design.T * np.exp(eta)
@@ -82,21 +85,22 @@ def test_the_default_surface_is_a_penalised_regression_on_products_of_waves(func
     assert_allclose(results.bse["w"], np.sqrt(inverse[1, 1]), rtol=1e-6)
 
 
-@pytest.mark.parametrize("waves", [(2, 0), (1, 1), (2, 1)])
-def test_on_a_torus_it_is_nearly_the_mean_of_local_planes(waves):
-    steps, span = np.arange(40) / 40, 0.2
-    data = pd.DataFrame({"x": np.repeat(steps, 40), "z": np.tile(steps, 40)})
-    data["y"] = np.cos(2 * np.pi * (waves[0] * data.x + waves[1] * data.z))
-    fitted = sbgam.gam(f"y ~ s(x, z, period=1, span={span})", data).fit().fittedvalues
+@pytest.mark.parametrize("waves", [(4, 0), (3, 3), (4, 2)])
+def test_on_a_torus_it_halves_the_wave_that_the_mean_of_local_planes_halves(waves):
+    steps = np.arange(50) / 50
+    data = pd.DataFrame({"x": np.repeat(steps, 50), "z": np.tile(steps, 50)})
+    gap = (data.to_numpy() + 0.5) % 1 - 0.5
+    basis, wave = np.column_stack([np.ones(len(gap)), gap]), np.exp(2j * np.pi * gap @ waves)
 
-    # Every window is alike, and its plane at the centre g is a·cos g + b·sin g, read at zero.
-    gap = (data[["x", "z"]].to_numpy() + 0.5) % 1 - 0.5
-    kernel, phase = epanechnikov(gap / span).prod(axis=1), 2 * np.pi * gap @ waves
-    basis = np.column_stack([np.ones(len(gap)), gap])
-    fits = np.linalg.solve((basis.T * kernel) @ basis, (basis.T * kernel) @ np.exp(1j * phase))
-    gain = np.average((np.exp(-1j * phase) * (basis @ fits)).real, weights=kernel)
-    assert 0.3 < gain < 0.95
-    assert_allclose(fitted, gain * data.y, atol=0.06)
+    def gain(span):
+        """Every window is alike but for the wave's phase, so one plane serves for them all."""
+        kernel = epanechnikov(gap / span).prod(axis=1)
+        plane = np.linalg.solve((basis.T * kernel) @ basis, (basis.T * kernel) @ wave)
+        return np.average((basis @ plane / wave).real, weights=kernel)
+
+    span = optimize.brentq(lambda span: gain(span) - 0.5, 0.05, 0.2)
+    results = sbgam.gam(f"y ~ s(x, z, period=1, span={span})", data.assign(y=wave.real)).fit()
+    assert_allclose(results.fittedvalues, wave.real / 2, atol=0.1)
 
 
 @pytest.mark.parametrize("options", ["", ", span=0.2", ", bw=(300, 0.4)", ", adaptive=False"])
@@ -166,10 +170,19 @@ def test_k_limits_one_axis(hills):
 
 
 def test_a_surface_without_effect_can_shrink_away(hills):
-    data = hills[0].assign(v=np.cos(np.arange(500.0)))
-    plain, shrunk = (sbgam.gam("y ~ s(x, z) + te(w, v)", data).fit(select=s) for s in (False, True))
-    assert shrunk.edf["te(w, v)"] < 1 and plain.edf["te(w, v)"] >= 2
-    assert_allclose(shrunk.edf["s(x, z)"], plain.edf["s(x, z)"], rtol=0.05)
+    # Each row comes at four points of a square, so that nothing in the response goes with them.
+    corners = pd.DataFrame({"u": [-1, -1, 1, 1], "v": [-1, 1, -1, 1]})
+    data = hills[0][::4].merge(corners, how="cross").eval("u = u * (1 + x)").eval("v = v * (1 + z)")
+    formula = "y ~ x + z + te(u, v, span=0.9)"
+    plain, shrunk = (sbgam.gam(formula, data).fit(select=s).edf.iloc[0] for s in (False, True))
+    assert plain > 2 and shrunk < plain - 1.9
+
+
+def test_a_rough_surface_gets_a_gentler_penalty_than_a_smooth_one(hills):
+    data, smooth = hills
+    cliffs = np.sign(data.x + data.z - 0.8) + np.sign(data.x - 0.7)
+    rough = sbgam.gam("y ~ s(x, z, span=0.15)", data.assign(y=data.y - data.mu + cliffs)).fit()
+    assert rough._analysis.models.space.amounts[0][2] < smooth._analysis.models.space.amounts[0][2]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Drawing maps: filled contours with a colour bar, blank where there are no data."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import ticker
@@ -17,7 +18,7 @@ _BESIDE = 1.02 * NEAR  # the remoteness of the points that set the scale
 
 
 def draw_maps(axes: Sequence[Axes], maps: Sequence[Map]) -> None:
-    """Maps that share a scale of colour. What lies at the fringe of the data does not stretch it."""
+    """Maps that share a scale of colour, which the fringe of the data does not stretch."""
     low, high = _range(maps, _BESIDE)
     if maps[0].signed:
         high = max(-low, high) or 1.0
@@ -81,6 +82,11 @@ def _draw_rows(
         size, alpha = np.clip(60 / count**0.5, 1.2, 6), np.clip(14 / count**0.5, 0.35, 0.7)
         ax.scatter(*at, size, "black", alpha=alpha, linewidths=0, gid="rug", clip_on=False)
         return
-    style = {"cmap": filled.cmap, "norm": filled.norm, "edgecolors": "0.25", "linewidths": 0.25}
+    style: dict[str, Any] = {
+        "cmap": filled.cmap,
+        "norm": filled.norm,
+        "edgecolors": "0.25",
+        "linewidths": 0.25,
+    }
     size = np.clip(250 / count**0.5, 5, 20)
     ax.scatter(*at, size, chart.residuals, gid="residuals", zorder=3, clip_on=False, **style)

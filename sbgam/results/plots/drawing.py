@@ -33,7 +33,8 @@ class _Plan(NamedTuple):
 
     @property
     def size(self) -> int:
-        return sum(map(len, [*self.families, *self.maps, self.random, self.linear]))
+        grouped = sum(map(len, self.families)) + sum(map(len, self.maps))
+        return grouped + len(self.random) + len(self.linear)
 
 
 def plot_terms(results: ComponentMethods, terms: Any, view: View) -> Figure:

@@ -123,9 +123,9 @@ class Maps(Panels):
                 residuals = self._working_residuals[own] / (1 if by is None else by[own])
                 residuals += self._target(j, rows, 0).value(analysis.estimate)
         title = "standard error of " * se + self._title(j, slope, rest is not None)
-        values, remoteness = (each.reshape(len(axes[0]), -1) for each in (values, remoteness))
+        table, distance = (each.reshape(len(axes[0]), -1) for each in (values, remoteness))
         return Map(
-            abscissas, axes, values, remoteness, title, rest is None and not se, rows, residuals
+            abscissas, axes, table, distance, title, rest is None and not se, rows, residuals
         )
 
     def slices(self, j: int, siblings: list[int], request: Any, slope: int) -> Panel:

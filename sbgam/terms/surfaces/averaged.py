@@ -30,12 +30,14 @@ from sbgam.terms.surfaces.tensor import (
 )
 
 START_SPAN, WIDEST_SPAN = 0.4, 20.0  # the widest leaves under a millionth of the slowest wave
+# The penalty's power runs from a thin plate's 4, for a rough surface, to 7 for a very smooth one.
+STEEPNESS = Amount(1.0, np.exp(4 - POWER), np.exp(7 - POWER))
 # The pilot's spans, as a share of the surface's and at most; set on the coverage benchmark.
-PILOT_SHARE, PILOT_WIDEST = 0.8, 0.6
+PILOT_SHARE, PILOT_WIDEST = 0.95, 0.45
 _LEAST_HEADROOM = 1.3  # a search goes no further than this before it gets more waves
 _LEAST_POINTS, _POINTS_PER_SPAN = 25, 2  # along each axis of the grid that is reported
 # A test looks at this many products, or twice the edf of a surface that has more than `_NULL_EDF`.
-_TESTED, _NULL_EDF = 16, 20
+_TESTED, _NULL_EDF = 16, 30
 _SLIGHT_BEND = 0.05  # the mean square below which a wave is just a line that the term has
 
 
@@ -80,7 +82,18 @@ class Surface(Term):
     def amounts(self, calibration: Calibration) -> tuple[Amount, ...]:
         spans = tuple(self._span(margin) for margin in self.margins)
         shrinks = self.line_count and (calibration.select or self.options.shrink)
-        return (*spans, SHRINKAGE) if shrinks else spans
+        steepness = STEEPNESS if self.chooses_steepness else Amount(1.0, 1.0, 1.0)
+        return (*spans, steepness, *[SHRINKAGE] * bool(shrinks))
+
+    @property
+    def chooses_steepness(self) -> bool:
+        return self.options.df is None
+
+    def settle(self, prior: Component, squares: np.ndarray, noise: float) -> np.ndarray:
+        """With the power rounded to a half, so that the spans repeat the fit."""
+        amounts = prior.amounts.copy()
+        amounts[2] = np.exp(np.round(2 * np.log(amounts[2])) / 2)
+        return amounts
 
     def _span(self, margin: Margin) -> Amount:
         if (given := margin.given_span) is not None:
@@ -181,14 +194,14 @@ class Surface(Term):
 
 @dataclass(frozen=True)
 class SurfaceComponent(Component):
-    """Its amounts are the two spans and, if it may vanish, the precision of its lines."""
+    """Its amounts are two spans, the steepness and, if it may vanish, its lines' precision."""
 
     term: Surface
 
     def log_precision(self, amounts: np.ndarray) -> np.ndarray:
         logs, term = super().log_precision(amounts), self.term
-        if amounts.shape[1] > 2:
-            logs[:, : term.line_count] = term.line_precision(amounts[:, 2], self.calibration)
+        if amounts.shape[1] > 3:
+            logs[:, : term.line_count] = term.line_precision(amounts[:, 3], self.calibration)
         return logs
 
     def mean_everywhere(self) -> np.ndarray:
@@ -254,7 +267,8 @@ class WavePlanes(SurfaceComponent):
         return matrix
 
     def pilot(self) -> Component:
-        return replace(self, amounts=np.minimum(PILOT_SHARE * self.amounts[:2], PILOT_WIDEST))
+        spans = np.minimum(PILOT_SHARE * self.amounts[:2], PILOT_WIDEST)
+        return replace(self, amounts=np.append(spans, self.amounts[2]))
 
     def ladder(self, edf: float) -> Ladder:
         term, lines = self.term, self.term.line_count

@@ -24,12 +24,6 @@ _SIDES = (512, 360, 256, 180, 128, 90, 64, 45, 32)  # the numbers of steps in t 
 _CUT_OFFSET = 0.1180339887  # keeps the cuts off the round fractions on which rounded data sit
 
 
-def too_coarse(margins: Sequence[Margin]) -> bool:
-    """Whether the formula gives a span for which the usual cells may be too large."""
-    side = next(side for side in _SIDES if side**2 <= MOST_CELLS)
-    return any((margin.given_span or np.inf) * side < CELLS_PER_SPAN for margin in margins)
-
-
 def _strips(margin: Margin, side: int | None) -> np.ndarray:
     """The strip that each of a margin's bins goes in. Without a `side`, each has its own."""
     if side is None:

@@ -31,6 +31,13 @@ class LocalSurface(Surface):
     def _order(self) -> int:
         return 1 + 2 * self.degree
 
+    @property
+    def chooses_steepness(self) -> bool:
+        return False
+
+    def outgrows_bins(self, amounts: np.ndarray) -> bool:
+        return False  # its grid is the coarser of the two
+
     def gridsizes(self, spans: np.ndarray) -> list[int]:
         for per_span in _POINTS_PER_SPAN:
             sizes = [
@@ -177,9 +184,8 @@ class LocalPlanes(SurfaceComponent):
     def pilot(self) -> Component:
         """Averaged local planes with the same windows, whose bias is of smaller order."""
         calibration = replace(self.calibration, stabilize=True)
-        waves = self.term.prior(
-            np.minimum(_PILOT_SHARE * self.amounts[:2], PILOT_WIDEST), calibration
-        )
+        spans = np.minimum(_PILOT_SHARE * self.amounts[:2], PILOT_WIDEST)
+        waves = self.term.prior(np.append(spans, 1.0), calibration)
         parts = {each.name: getattr(waves, each.name) for each in fields(waves)}
         return TabulatedPlanes(**parts, sheet=self.readout)
 

@@ -5,13 +5,15 @@ Under a product kernel, averaged local planes multiply the product of two waves 
     gain(u₁)·gain(u₂) − K̂′(u₁)²K̂′(u₂)²/μ₂²,      uₖ = ωₖhₖ.
 
 For a Gaussian kernel that is exactly a curve's gain at the radial frequency √(u₁² + u₂²), and for
-the others nearly so. A surface halves the same waves, and its penalty is the sixth power of that
-frequency, as a curve's is from there on. In two dimensions much of a region is near its edge, and
-few waves are well determined, so two things differ from a curve. Together they took a tenth off
-the error on the benchmark's designs for tuning.
+the others nearly so. A surface halves the same waves, and its penalty is a power of that frequency.
+In two dimensions much of a region is near its edge, and few waves are well determined, so three
+things differ from a curve. Together they took an eighth off the error in simulations.
 
 - The waves run on past the data, so that the edges are no freer than the middle.
 - The slowest waves are all shrunk alike, so that one bump does not have to imply a far larger bowl.
+- The power is chosen with the spans, since measured fields are rougher than most formulas.
+
+As a prior, this is a Matérn field whose range is about the size of the region.
 """
 
 from collections.abc import Sequence
@@ -26,14 +28,14 @@ from sbgam.smoothing.kernels import Kernel
 from sbgam.smoothing.waves import Waves
 from sbgam.terms.surfaces.cells import Cells
 
-POWER = 6.0
+POWER = 6.0  # at a steepness of one
 # The length on which the waves of an interval are cosines, in units of its own. With many distinct
 # points the edges are well known, and a shorter one gives more detail for the same cost.
 STRETCH, _SHORT_STRETCH, _MANY_POINTS = 1.5, 1.25, 2000
 _SLOWEST = 1.5 * np.pi  # the frequency below which the penalty levels off
 _STIFFEST = 27.0  # the largest log penalty: a wave is then gone to twelve digits
 # Products are kept inside an ellipse that reaches this multiple of the frequency that is halved.
-# The gain on its rim is 3%.
+# The gain on its rim is 2% to 9%.
 HEADROOM = 1.8
 # The half-axes that an ellipse may have, in half waves. The first holds what the tests look at.
 REACHES = (5, 6, 7, 8, 10, 12, 14, 16, 19, 22, 26, 31, 37, 44, 52, 62, 74, 88, 104, 124)
@@ -48,11 +50,15 @@ def reach_for(kernel: Kernel, span: float | np.ndarray) -> np.ndarray:
     return HEADROOM * half_gain(kernel) / (np.pi * np.asarray(span))
 
 
-def log_penalty(kernel: Kernel, spans: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-    """log(1/gain − 1), with a row for each pair of spans and a column for each of frequencies."""
-    squares = (spans[:, :2] / half_gain(kernel)) ** 2
+def log_penalty(kernel: Kernel, amounts: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """log(1/gain − 1), with a column for each pair of frequencies.
+
+    A row of `amounts` has two spans and the steepness, whose logarithm is added to `POWER`.
+    """
+    squares = (amounts[:, :2] / half_gain(kernel)) ** 2
     level = _SLOWEST**2 / np.mean(1 / squares, axis=1, keepdims=True)
-    return np.minimum(POWER / 2 * np.log(squares @ frequencies**2 + level), _STIFFEST)
+    powers = POWER + np.log(amounts[:, 2:3])
+    return np.minimum(powers / 2 * np.log(squares @ frequencies**2 + level), _STIFFEST)
 
 
 @dataclass(frozen=True)
@@ -171,7 +177,7 @@ def _scan_priors(kernel: Kernel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     ladder = np.geomspace(float(reach_for(kernel, _SCAN_WAVES)), 1.0, 10)
     spans = np.array(np.meshgrid(ladder, ladder)).reshape(2, -1).T
     waves = np.pi * np.indices((_SCAN_WAVES, _SCAN_WAVES)).reshape(2, -1)
-    penalty = np.exp(log_penalty(kernel, spans, waves))
+    penalty = np.exp(log_penalty(kernel, np.column_stack([spans, np.ones(len(spans))]), waves))
     return spans, 1 / (1 + penalty), np.log1p(1 / penalty)
 
 
