@@ -65,7 +65,7 @@ def log_penalty(kernel: Kernel, amounts: np.ndarray, frequencies: np.ndarray) ->
 class Cosines(Waves):
     """Cosines of an interval that has [0, 1] in its middle."""
 
-    stretch: float
+    stretch: float = STRETCH
 
     @cached_property
     def frequencies(self) -> np.ndarray:
@@ -77,7 +77,7 @@ class Cosines(Waves):
 
 
 def axis_waves(count: int, periodic: bool, stretch: float) -> Waves:
-    return Waves(count, True) if periodic else Cosines(count, False, stretch)
+    return Waves(count, True) if periodic else Cosines(count, False, stretch=stretch)
 
 
 def stretches(cells: Cells) -> list[float]:
