@@ -68,7 +68,7 @@ def true_levels(reduced: Reduced, noise: Noise, critical: float) -> np.ndarray:
     mean, square = over_rows(
         space.problem, noise.row_model, dependence, _cluster_moments, *arguments
     )
-    whole = np.einsum("kj,jk->k", block.to_params, responses[: block.param_count])
+    whole = (block.to_params @ responses[: block.param_count]).diagonal()
     known = whole - np.einsum("ij,ij->j", responses, reduced.information @ responses)
     known += np.einsum("ij,ij->j", responses, noise.level_covariance(reduced, 1.0) @ responses)
     estimate = np.maximum(noise.correction * mean + known, 1e-12 * whole)
