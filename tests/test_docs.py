@@ -21,6 +21,7 @@ from sbgam.results.influence import Influence
 from sbgam.results.marginal.tabulation import MarginalEffects
 from sbgam.results.prediction import Prediction
 from sbgam.results.summary.document import Summary
+from sbgam.solver.problem import MAX_COEFFICIENTS
 from sbgam.terms.local_curve import MAX_GRID_POINTS
 
 ROOT = Path(__file__).parents[1]
@@ -143,7 +144,12 @@ def test_quoted_messages_are_the_packages():
 
 @pytest.mark.parametrize(
     ("row", "limit"),
-    [("Curves,", MAX_CURVES), ("Grid points,", MAX_GRID_POINTS), ("Columns", MAX_LINEAR_COLUMNS)],
+    [
+        ("Curves,", MAX_CURVES),
+        ("Grid points,", MAX_GRID_POINTS),
+        ("Columns", MAX_LINEAR_COLUMNS),
+        ("Coefficients,", MAX_COEFFICIENTS),
+    ],
 )
 def test_stated_limits_are_the_packages(row, limit):
     assert re.search(rf"\n\| {row}.* \| {limit:,} \|\n", read("docs/troubleshooting.md"))

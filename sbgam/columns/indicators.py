@@ -18,7 +18,7 @@ def dense(matrix: Matrix) -> np.ndarray:
 
 def compressed(matrix: np.ndarray) -> Matrix:
     """A sparse copy, if the matrix is large and nearly all zeros."""
-    if min(matrix.shape) < MANY_INDICATORS or np.count_nonzero(matrix) > matrix.size / 20:
+    if min(matrix.shape) < MANY_INDICATORS or np.count_nonzero(matrix) > matrix.size / 10:
         return matrix
     rows, columns = np.divmod(np.flatnonzero(matrix != 0), matrix.shape[1])
     return sparse.csr_array((matrix[rows, columns], (rows, columns)), shape=matrix.shape)

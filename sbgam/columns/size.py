@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 # The solver factorises a dense matrix with a row and a column for each linear column.
 MAX_LINEAR_COLUMNS = 2_000
-# The design itself is dense: this many float64 cells are 8 GiB.
+# This many float64 cells are 8 GiB. A large factor is sparse, and takes only a few to a row.
 MAX_LINEAR_CELLS = 2**30
 
 

@@ -18,7 +18,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from sbgam.inference.noise import Noise
 from sbgam.inference.reduction import Reduced
-from sbgam.inference.robust.decisive import pushes
+from sbgam.inference.robust.decisive import may_stand_out, pushes
 from sbgam.inference.robust.null_scores import NullModel, Sandwich, robust_sums, score_covariances
 from sbgam.inference.robust.whitened import over_rows
 from sbgam.solver.matrices import Cholesky
@@ -196,16 +196,19 @@ class _Tester:
         """For each, the fewest outlying rows without which it is not significant, if any are."""
         reduced, noise = self.reduced, self.noise
         vectors = [(test.null.vector, self._with_levels(test.departure)) for test in tests]
-        fits = [tuple(map(reduced.space.predictor, pair)) for pair in vectors]
-        arguments = reduced.space.design, reduced.loading, fits
-        found = []
-        for test, rows in zip(
-            tests, over_rows(noise.problem, noise.row_model, None, pushes, *arguments), strict=True
-        ):
+        fits = [(reduced.space.predictor(a), reduced.space.predictor(b)) for a, b in vectors]
+        found = [(0, np.nan)] * len(tests)
+        doubtful = np.flatnonzero(may_stand_out(noise.problem, noise.row_model, fits))
+        if not len(doubtful):
+            return found
+        arguments = reduced.space.design, reduced.loading, [fits[k] for k in doubtful]
+        sums = over_rows(noise.problem, noise.row_model, None, pushes, *arguments)
+        for place, rows in zip(doubtful, sums, strict=True):
+            test = tests[place]
             scores = test.score - np.cumsum(rows.scores @ test.null.directions.T, axis=0)
             values = [replace(test, score=s).outcome.pvalue for s in scores if rows.stand_out]
             lost = [(k + 1, p) for k, p in enumerate(values) if p > _SIGNIFICANT]
-            found.append(lost[0] if lost else (0, np.nan))
+            found[place] = lost[0] if lost else found[place]
         return found
 
 

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sbgam.solver.arrowhead import Arrowhead, Elimination, factorize
+from sbgam.solver.arrowhead import Elimination, factorize
 from sbgam.solver.linearize import Linearization
 from sbgam.solver.space import Space
 
@@ -27,13 +27,10 @@ class Reduced:
         return self.space.design.fixed_count
 
     @cached_property
-    def _matrix(self) -> Arrowhead:
-        return self.state.matrix()
-
-    @cached_property
     def levels(self) -> Elimination:
         """The equations of the random coefficients, given the fixed."""
-        return Elimination(self._matrix.without_first(self.count))
+        own = self.state.weights.gram.without_first(self.count)
+        return Elimination(own.plus_diagonal(self.space.precision[self.count :]))
 
     @cached_property
     def _border(self) -> np.ndarray:
@@ -61,7 +58,7 @@ class Reduced:
     @cached_property
     def inverse(self) -> np.ndarray:
         """Of the matrix of (17)."""
-        own = self._matrix.core[: self.count, : self.count]
+        own = self.state.matrix().core[: self.count, : self.count]
         own = own + self._border.T @ self.loading if len(self._border) else own
         return factorize(own).inverse()
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sbgam.columns.arrays import Sample
-from sbgam.columns.indicators import Matrix
+from sbgam.columns.indicators import Matrix, dense
 from sbgam.passes.serial import Lags
 from sbgam.terms.kinds import multiplier
 from sbgam.terms.protocol import Term
@@ -134,6 +134,13 @@ class Chunk:
     def y(self) -> np.ndarray:
         return self.sample.y
 
+    @cached_property
+    def reach(self) -> tuple[np.ndarray, list[float]]:
+        """The largest size of each linear column, and of each slot's multiplier."""
+        factors = (each.factor for each in self.located)
+        columns = dense(abs(self.linear).max(axis=0)).ravel()
+        return columns, [1.0 if each is None else float(np.abs(each).max()) for each in factors]
+
     def base(self, beta: np.ndarray) -> np.ndarray:
         """The linear block's share of the predictor, with the offset."""
         offset, linear = self.sample.covariates.offset, self.linear @ beta
@@ -179,6 +186,16 @@ class Predictor(NamedTuple):
     values: list[np.ndarray | None]  # for each slot of fixed terms, their value in each bin
     rises: list[np.ndarray | None]  # over the range, which carry a row from its bin to its own x
     effects: dict[int, tuple[np.ndarray, np.ndarray]]  # a random term's table, and its coefficients
+
+    def gap(self, other: "Predictor | None", chunk: Chunk) -> float:
+        """A bound on its distance from `other`, or from zero, without random terms or rises."""
+        other = other or Predictor(0 * self.beta, [None] * len(self.values), [], {})
+        total = np.abs(self.beta - other.beta) @ chunk.reach[0]
+        for own, theirs, reach in zip(self.values, other.values, chunk.reach[1], strict=True):
+            total += (
+                0 if own is None else reach * np.abs(own - (0 if theirs is None else theirs)).max()
+            )
+        return float(total)
 
     def at(self, chunk: Chunk, offset: bool = True) -> np.ndarray:
         u = chunk.base(self.beta) if offset else chunk.linear @ self.beta

@@ -7,7 +7,6 @@ parameter, such as the negative binomial's α, is brought up to date in every ro
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -24,6 +23,7 @@ from sbgam.selection.residuals import (
     line_residuals,
 )
 from sbgam.selection.restricted import Evaluation, Restricted, dispersion_range
+from sbgam.selection.serial_sums import SerialSums
 from sbgam.solver.linearize import Linearization, linearize
 from sbgam.solver.problem import Problem, with_model
 from sbgam.solver.space import Space
@@ -102,12 +102,11 @@ class _Search:
             return state, self.best(state, start)
         found: list[tuple[Linearization, Evaluation]] = []
 
-        fresh = np.array([each.start for each in self.limits])
+        fresh, sums = np.array([each.start for each in self.limits]), SerialSums(state)
 
         @cache
         def profile(z: float) -> float:
-            problem = replace(state.space.problem, rho=float(np.tanh(z)))
-            other = linearize(Space(problem, state.space.components), state.vector)
+            other = sums.at(float(np.tanh(z)))
             amounts = found[0][1].amounts if found else start
             # What has vanished at one ρ has no gradient to bring it back at another.
             point = self.best(other, np.where(amounts < self.bounds.high, amounts, fresh))

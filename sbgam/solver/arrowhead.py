@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from sbgam.columns.indicators import Matrix, dense
+from sbgam.columns.indicators import Matrix, compressed, dense
 from sbgam.passes.design import Gram
 from sbgam.solver.matrices import Cholesky
 
@@ -117,7 +117,8 @@ class Elimination:
             blocks = matrix.blocks
             self.block_inverses = 1 / blocks if blocks.shape[1] == 1 else np.linalg.inv(blocks)
             self.loading = by_blocks(self.block_inverses, matrix.border)  # D⁻¹·border
-            self.schur = matrix.core - matrix.border.T @ self.loading
+            self._border = compressed(matrix.border)  # a level meets few of a crossed factor's
+            self.schur = matrix.core - self._border.T @ self.loading
 
     @cached_property
     def factor(self) -> Cholesky:
@@ -151,7 +152,9 @@ class Elimination:
 
     @cached_property
     def border_inverse(self) -> np.ndarray:
-        return -self.loading @ self.core_inverse
+        if not self.block_inverses.size:
+            return self.loading
+        return by_blocks(-self.block_inverses, self._border @ self.core_inverse)
 
     def inverse(self, places: np.ndarray | None = None) -> np.ndarray:
         """In full, or its rows and columns at `places`."""
@@ -227,7 +230,10 @@ class Elimination:
 
     def _through_core(self, rows: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
         """−core_inverse·loading′·A·loading, for the A that has `diagonal` in `rows` alone."""
-        return (self.border_inverse[rows].T * diagonal) @ self.loading[rows]
+        if len(rows) < len(self.loading):
+            return (self.border_inverse[rows].T * diagonal) @ self.loading[rows]
+        scaled = by_blocks(self.block_inverses, self.border_inverse * diagonal[:, None])
+        return (self._border.T @ scaled).T
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,9 @@ from sbgam.solver.linear_block import (
 from sbgam.terms.local_curve import MAX_GRID_POINTS
 from sbgam.terms.protocol import Calibration, Term
 
+# Outside the largest grouping factor. A fit and its summary hold up to thirteen square matrices
+# with this many columns, which is 3.7 GB.
+MAX_COEFFICIENTS = 6000
 # A separated column gets a normal prior with this standard deviation, in the predictor's units,
 # on its effect from one end of its range to the other.
 _SEPARATION_PRIOR = 10.0
@@ -133,6 +136,7 @@ class Problem:
             stabilize=statement.stabilize,
             select=statement.select,
             binding=statement.constraints == "binding",
+            most_coefficients=(MAX_COEFFICIENTS - self.block.size) // max(len(self.terms), 1),
         )
 
 

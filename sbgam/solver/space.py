@@ -13,11 +13,8 @@ from sbgam.passes.chunk import Predictor
 from sbgam.passes.design import DesignMatrix
 from sbgam.smoothing.banded import Banded
 from sbgam.solver.arrowhead import Arrowhead
-from sbgam.solver.problem import Problem
+from sbgam.solver.problem import MAX_COEFFICIENTS, Problem
 from sbgam.terms.protocol import Component
-
-MAX_DENSE_RANDOM = 4000  # random coefficients outside the largest grouping factor
-MAX_BORDER_CELLS = 2**26  # that factor's coefficients times all the others
 
 
 @dataclass(frozen=True)
@@ -41,9 +38,29 @@ class Space:
         if "design" not in self.memory:
             tables = [component.table for component in self.components]
             design = DesignMatrix(self.problem.slots, self.problem.block.size, tables)
-            _refuse_many_levels(design)
+            self._refuse_oversize(design)
             self.memory["design"] = design
         return self.memory["design"]
+
+    def _refuse_oversize(self, design: DesignMatrix) -> None:
+        """The paper's estimator has a limit of its own, on grid points. Here each counts once."""
+        levels, size = design.block_shape
+        slopes = sum(each.shape[0] * (each.shape[1] - 1) for each in self.smoothers.values())
+        blocked = levels * size
+        others = design.size - blocked - slopes
+        if others**2 + blocked * (others + size) <= MAX_COEFFICIENTS**2:
+            return
+        largest = max(self.components, key=lambda each: each.size * (each.term.levels or 1))
+        factor = (
+            f", and the largest grouping factor has {blocked:,} more. That factor may have any "
+            "number of levels, if no series crosses them, but the first number times the sum of "
+            f"both may not pass {MAX_COEFFICIENTS**2:,}"
+        )
+        raise ValueError(
+            f"The model is too large to hold in memory: it has {others:,} coefficients"
+            f"{factor if blocked else f', and the limit is {MAX_COEFFICIENTS:,}'}. The largest "
+            f"smooth term is {largest.term.label}. Merge levels, or leave a term out."
+        )
 
     @property
     def size(self) -> int:
@@ -141,17 +158,3 @@ class Space:
         for part, penalty in self.penalties:
             matrix.core[part, part] += penalty
         return matrix
-
-
-def _refuse_many_levels(design: DesignMatrix) -> None:
-    blocked = design.block_shape[0] * design.block_shape[1]
-    others = design.size - blocked
-    if others - design.fixed_count > MAX_DENSE_RANDOM or blocked * others > MAX_BORDER_CELLS:
-        labels = ", ".join(term.label for term in design.slots.terms if term.levels)
-        raise ValueError(
-            f"The random terms {labels} are too large to hold in memory. Only the largest grouping "
-            f"factor may have any number of levels, and only if no series crosses them. The others "
-            f"have {others - design.fixed_count:,} coefficients, and the limit is "
-            f"{MAX_DENSE_RANDOM:,}; its {blocked:,} coefficients times the other {others:,} "
-            f"may not pass {MAX_BORDER_CELLS:,}. Merge levels, or leave a term out."
-        )

@@ -8,7 +8,7 @@ from sbgam.expressions.functions import Reference
 from sbgam.expressions.transforms import Transform
 from sbgam.formula import MAX_CURVES, MAX_LINEAR_COLUMNS, Specification
 from sbgam.inference.layout import Layout
-from sbgam.solver.space import MAX_BORDER_CELLS, MAX_DENSE_RANDOM
+from sbgam.solver.problem import MAX_COEFFICIENTS
 from sbgam.terms.local_curve import MAX_GRID_POINTS
 from sbgam.terms.spectrum import COUNTS
 from sbgam.terms.surfaces.tensor import MOST_PRODUCTS, REACHES
@@ -68,7 +68,7 @@ def check_layout(layout: Layout, random_pairs: int) -> None:
     for readout, levels in zip(layout.readouts, layout.levels, strict=True):
         _at_most(readout.size if levels else 0, _MAX_PER_LEVEL, "coefficients for one level")
     cells = (layout.size - fixed) * max(fixed, 1)
-    _at_most(cells, 2 * MAX_BORDER_CELLS, "pairs of a random and a fixed coefficient")
+    _at_most(cells, 3 * MAX_COEFFICIENTS**2, "pairs of a random and a fixed coefficient")
     _at_most(random_pairs, _MAX_RANDOM_PAIRS, "pairs of random coefficients")
 
 
@@ -76,8 +76,8 @@ def check_blocks(levels: int, size: int, count: int) -> None:
     """Of `count` random coefficients, `size` for each of `levels` are eliminated in blocks."""
     # A periodic curve is reported with a coefficient more than it is fitted with.
     others = count - levels * size
-    _at_most(others, 5 * MAX_DENSE_RANDOM // 4, "random coefficients outside the largest factor")
-    _at_most(levels * size * (others + size), 2 * MAX_BORDER_CELLS, "cells for random terms")
+    _at_most(others, 5 * MAX_COEFFICIENTS // 4, "random coefficients outside the largest factor")
+    _at_most(levels * size * (others + size), 2 * MAX_COEFFICIENTS**2, "cells for random terms")
 
 
 def is_learned(transform: Transform) -> bool:

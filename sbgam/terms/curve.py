@@ -103,7 +103,7 @@ class Curve(Term):
         )
 
     def _most_waves(self, calibration: Calibration) -> int:
-        return spectrum.most_waves(calibration.most_points)
+        return spectrum.most_waves(min(calibration.most_points, calibration.most_coefficients))
 
     def amounts(self, calibration: Calibration) -> tuple[Amount, ...]:
         span = spectrum.span_amount(self.margin, self.kernel, self._most_waves(calibration))

@@ -38,6 +38,7 @@ class Calibration:
     stabilizer: float  # its strength, in observations
     ridge: float  # the least prior precision of a wave, where a response can be separated
     most_points: int  # a term's share of the limit on grid points
+    most_coefficients: int  # and of that on coefficients
     stabilize: bool
     select: bool  # whether every term may shrink to nothing
     binding: bool = False  # whether the fit would break a constraint if it were free

@@ -2,17 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from sbgam.inference.robust.whitened import WhitenedRows
-from sbgam.passes.chunk import Predictor
+from sbgam.inference.robust.whitened import RowModel, WhitenedRows
+from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.design import DesignMatrix
+from sbgam.passes.survey import Extremes
+from sbgam.solver.problem import Problem
 
 FEW = 5
 # Of 250 rows with normal errors, the five that push a statistic most give about a third of its
 # variance. So they stand out if they give over half, and if there are at least that many rows.
 _MOST, _LEAST_ROWS = 0.5, 250
+_SAMPLE = 12_000  # rows; with normal errors, a third as many outweigh the bound on any five
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,47 @@ class Pushes:
     def stand_out(self) -> bool:
         own = np.maximum(self.largest, 0)
         return self.count >= _LEAST_ROWS and own @ own > _MOST * self.squares
+
+
+class _Bounds(NamedTuple):
+    """For each statistic, on the sum of its rows' squared shares and on the largest of them."""
+
+    least_total: np.ndarray
+    sizes: Extremes
+
+
+def _bounds(
+    chunk: Chunk, model: RowModel, fits: Sequence[tuple[Predictor, Predictor]], step: int
+) -> _Bounds:
+    family, u = model.fitted.model, model.weighted_at.at(chunk)
+    information = np.maximum(family.information(u), 1e-300)
+    scores, weights = chunk.weight * family.score(u, chunk.y), chunk.weight * information
+    if (counts := chunk.sample.freq_weights) is not None:
+        scores, weights = scores / counts, weights / counts
+    score, weight = np.abs(scores).max(), weights.max()
+    sizes = [
+        (score + weight * null.gap(model.weighted_at, chunk)) * departure.gap(None, chunk)
+        for null, departure in fits
+    ]
+    some = np.arange(0, len(chunk), step)
+    few, totals = chunk[some], []
+    for null, departure in fits:
+        shares = (scores[some] + weights[some] * (u[some] - null.at(few))) * departure.at(
+            few, False
+        )
+        totals.append(shares @ (shares if counts is None else shares * counts[some]))
+    return _Bounds(np.array(totals), Extremes.of(np.array([sizes])))
+
+
+def may_stand_out(
+    problem: Problem, model: RowModel, fits: Sequence[tuple[Predictor, Predictor]]
+) -> np.ndarray:
+    """False where a sample of many rows outweighs any few, which saves looking at them all."""
+    step, statement = problem.totals.rows // _SAMPLE, problem.statement
+    if step < 4 or statement.lags is not None or any(statement.levels):
+        return np.ones(len(fits), dtype=bool)
+    total, sizes = problem.rows.total(_bounds, model, fits, step)
+    return ~(FEW * sizes.high**2 < _MOST * total)
 
 
 def pushes(

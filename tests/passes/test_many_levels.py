@@ -1,0 +1,97 @@
+"""Factors whose columns are held as a sparse matrix give what dense columns give."""
+
+import dask.dataframe
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from builders import FAMILIES, simulate
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import sbgam
+from sbgam.formula import linear
+from sbgam.solver import arrowhead, linear_block, space
+
+POISSON, LEVELS = FAMILIES["Poisson-Log"], 52
+
+
+@pytest.fixture(scope="module")
+def data():
+    frame = simulate(POISSON, 1600)
+    rows = np.arange(len(frame))
+    return frame.assign(h=pd.Categorical(rows % LEVELS), k=rows % 15, year=2000 + frame.z)
+
+
+def make_dense(monkeypatch):
+    monkeypatch.setattr(linear, "MANY_INDICATORS", np.inf)
+    monkeypatch.setattr(linear_block, "MANY_INDICATORS", np.inf)
+    monkeypatch.setattr(arrowhead, "_FEW_COLUMNS", np.inf)
+
+
+def figures(results, data):
+    return [
+        results.params,
+        results.bse,
+        results.edf,
+        results.get_prediction(data[:20]).summary_frame(),
+        results.predict(data[:20], which="terms"),
+        results.wald_test_terms().table,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("terms", "cov_type"),
+    [
+        ("s(x1) + year + h * x3", "nonrobust"),
+        ("s(x1, by=h, span=0.5)", "nonrobust"),
+        ("0 + h + s(x1, bw=0.3) + s(k, bs='re')", "HC1"),
+    ],
+)
+def test_sparse_equals_dense(data, terms, cov_type, monkeypatch):
+    results = sbgam.gam(f"y ~ {terms}", data, family=POISSON).fit(cov_type=cov_type)
+    assert sparse.issparse(results._analysis.problem.rows.chunks[0].linear)
+    actual = figures(results, data)
+    make_dense(monkeypatch)
+    results = sbgam.gam(f"y ~ {terms}", data, family=POISSON).fit(cov_type=cov_type)
+    for ours, theirs in zip(actual, figures(results, data), strict=True):
+        assert_allclose(ours, theirs, rtol=1e-5, atol=1e-7)
+
+
+def test_against_statsmodels(data):
+    formula, options = "y ~ year + h * x3", {"cov_type": "cluster", "cov_kwds": {"groups": data.k}}
+    with pytest.warns(match="cluster"):
+        ours = sbgam.gam(formula, data, family=POISSON).fit(**options)
+    theirs = smf.glm(formula, data, family=POISSON).fit(**options)
+    assert_allclose(ours.params, theirs.params, rtol=1e-6, atol=1e-8)
+    assert_allclose(ours.bse, theirs.bse, rtol=1e-5)
+
+
+def test_plots_margins_files_and_dask(data, tmp_path):
+    formula = "y ~ s(x1) + year + h"
+    results = sbgam.gam(formula, data, family=POISSON).fit()
+    plt.close(results.plot(terms="all", residuals=True))
+    slope = results.get_margeff().summary_frame().loc["year"].iloc[0]
+    assert slope == pytest.approx(results.params.year * results.fittedvalues.mean(), rel=1e-5)
+    results.save(tmp_path / "fit.sbgam")
+    assert_allclose(sbgam.load(tmp_path / "fit.sbgam").predict(data), results.fittedvalues)
+    assert results.predict(data[:0]).empty
+    assert results.get_hat_matrix_diag().sum() == pytest.approx(results.df_model + 1, rel=0.01)
+    lazy = sbgam.gam(formula, dask.dataframe.from_pandas(data, npartitions=2), family=POISSON)
+    assert_allclose(lazy.fit(start=results).bse, results.bse, rtol=1e-6)
+
+
+def test_collinear_levels_are_named(data):
+    with pytest.raises(ValueError, match=r"odd is collinear with h\[T.1\]"):
+        sbgam.gam("y ~ h + odd", data.assign(odd=data.index % 2)).fit()
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [("s(x1, by=h)", "the limit is 50.*s\\(x1\\):h"), ("h + s(row, bs='re')", "has 1,600 more")],
+)
+def test_too_many_coefficients(data, terms, message, monkeypatch):
+    monkeypatch.setattr(space, "MAX_COEFFICIENTS", 50)
+    with pytest.raises(ValueError, match=f"too large to hold in memory.*{message}"):
+        sbgam.gam(f"y ~ {terms}", data.assign(row=data.index)).fit()

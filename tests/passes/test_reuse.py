@@ -1,0 +1,76 @@
+"""Sums that are worked out from earlier ones equal those of a pass over the rows."""
+
+import numpy as np
+import pytest
+from builders import FAMILIES, simulate
+from numpy.testing import assert_allclose
+
+import sbgam
+from sbgam.inference import hypotheses
+from sbgam.passes.design import DesignMatrix
+from sbgam.selection.serial_sums import SerialSums
+from sbgam.solver.linearize import inherit_sums, linearize
+from sbgam.solver.space import Space
+
+GAUSSIAN = FAMILIES["Gaussian-Identity"]
+
+
+@pytest.fixture
+def grams(monkeypatch):
+    """A list that grows whenever cross-products are summed."""
+    calls, gram = [], DesignMatrix.gram
+    monkeypatch.setattr(DesignMatrix, "gram", lambda *args: calls.append(1) or gram(*args))
+    return calls
+
+
+def assert_as_from_a_pass(state):
+    fresh = linearize(Space(state.space.problem, state.space.components), state.vector)
+    assert_allclose([state.loss, state.pearson], [fresh.loss, fresh.pearson], rtol=1e-11)
+    assert_allclose(state.score, fresh.score, atol=1e-9)
+    matrices = (each.weights.gram.as_sparse().toarray() for each in (state, fresh))
+    assert_allclose(*matrices, atol=1e-9)
+
+
+def test_least_squares_moves_its_sums_and_drops_waves(grams):
+    data = simulate(GAUSSIAN, 400)
+    results = sbgam.gam("y ~ s(x1, span=0.1) + s(x3, span=0.2) + z", data).fit()
+    wide = results._analysis.models.space
+    narrow = wide.at([c.term.component(np.array([0.5]), c.calibration) for c in wide.components])
+    inherit_sums(narrow, wide)
+    grams.clear()
+    state = linearize(narrow, np.random.default_rng(0).normal(0, 0.1, narrow.size))
+    assert narrow.size < wide.size and not grams
+    assert_as_from_a_pass(state)
+
+
+def test_a_fit_without_noise_does_not_lose_its_digits():
+    data = simulate(GAUSSIAN, 400).eval("y = 1e3 * x1 + 50 * z + 1e-7 * y")
+    results = sbgam.gam("y ~ s(x1) + z", data).fit()
+    state = results._analysis.models.state
+    assert state.pearson == pytest.approx(results.resid_response.pow(2).sum(), rel=1e-2)
+
+
+@pytest.mark.parametrize(("steps", "passes"), [([1], 3), ([1, 2], 5)])
+def test_sums_at_any_rho(steps, passes, grams):
+    data = simulate(GAUSSIAN, 300).assign(t=np.cumsum(np.resize(steps, 300)), k=np.arange(300) % 9)
+    model = sbgam.gam("y ~ s(x1) + s(k, bs='re')", data, errors=sbgam.AR1("t", rho=0.2))
+    sums = SerialSums(model.fit()._analysis.models.state)
+    grams.clear()
+    states = [sums.at(rho) for rho in (0.0, 0.5, -0.5, 0.8, -0.8, 0.3, 0.61)]
+    assert len(grams) <= passes
+    for state in states[-2:]:
+        assert_as_from_a_pass(state)
+
+
+@pytest.mark.parametrize("outliers", [0, 2])
+def test_a_sample_clears_a_test_only_if_no_rows_stand_out(outliers, monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=50_000)
+    y = rng.normal(size=len(x)) + (0 if outliers else np.sin(6 * x))
+    x[:outliers], y[:outliers] = 3, 6
+    found, screen = [], hypotheses.may_stand_out
+    monkeypatch.setattr(
+        hypotheses, "may_stand_out", lambda *a: found.append(screen(*a)) or found[0]
+    )
+    decisive = sbgam.gam("y ~ s(x)", {"x": x, "y": y}).fit()._analysis.tests.decisive
+    assert found[0][0] == bool(outliers) and decisive[0, 0] == outliers
