@@ -57,12 +57,14 @@ def _stencil(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 class Restricted:
     """The criterion as a function of all the terms' amounts, in one vector."""
 
-    def __init__(self, state: Linearization) -> None:
+    def __init__(self, state: Linearization, drift: np.ndarray | None = None) -> None:
+        """`drift` is the gradient of log|H| in the coefficients, if the weights may follow them."""
         space, gram = state.space, state.weights.gram
         self.space, self.gram, problem = space, gram, space.problem
         self.parts = slices([len(amounts) for amounts in space.amounts])
         self.base = state.unpenalized(space)
         own = state.vector - self.base
+        self.drift, self.origin = drift, own
         self.right = state.score + gram @ own
         self.squares = state.pearson + own @ (state.score + self.right)
         self.least_squares = _ROUNDING * self.squares + 1e-24 * problem.null_pearson + 1e-300
@@ -135,6 +137,8 @@ class Evaluation:
         criterion, precision = self.criterion, self.precision
         fit = self.squares / self.dispersion + criterion.df * np.log(self.dispersion)
         volume = self.elimination.log_determinant - np.log(precision[precision > 0]).sum()
+        if criterion.drift is not None:
+            volume += criterion.drift @ (self.coefficients - criterion.origin)
         return float(fit + volume + criterion.constant)
 
     @cached_property
@@ -166,7 +170,14 @@ class Evaluation:
         pull = self.precision * self.coefficients
         penalties = pull * self.coefficients / dispersion
         slopes = penalties - self.shares
-        hessian = dense(rates.T @ scale_rows(rates, slopes + 1))
+        hessian = np.zeros((len(self.amounts),) * 2)
+        if self.criterion.drift is not None:
+            push = self.precision * elimination.solve(self.criterion.drift)
+            slopes -= push * self.coefficients
+            moves = elimination.solve(dense(scale_rows(rates, pull)))
+            hessian += dense(scale_rows(rates, push).T @ moves)
+            hessian = hessian + hessian.T
+        hessian += dense(rates.T @ scale_rows(rates, slopes + 1))
         hessian -= 2 / dispersion * elimination.inverse_products(scale_rows(rates, pull))
         hessian -= elimination.inverse_squares(scale_rows(rates, self.precision))
         if self.estimates_dispersion:

@@ -16,6 +16,7 @@ from scipy import optimize
 from sbgam.selection.degrees import Degrees, constrained
 from sbgam.selection.descent import Bounds, minimize
 from sbgam.selection.dispersion import penalized_edf, update_parameter
+from sbgam.selection.laplace import determinant_gradient
 from sbgam.selection.residuals import (
     BinnedResiduals,
     binned_residuals,
@@ -32,6 +33,7 @@ MAX_RHO = 0.9999
 _MAX_ROUNDS, _MAX_HALVINGS = 40, 12
 # Rounds stop when the fit moves by this share of its own standard error.
 _SETTLED = 0.05
+_SETTLED_WITH_DRIFT = 0.01  # a variance then creeps up, by about half of what is left in a round
 _PARAMETER_SETTLED = (
     0.5  # and the family's parameter by this share, which the smoothing hardly feels
 )
@@ -91,7 +93,9 @@ class _Search:
         """The minimum for one working model, as far as its tables can tell."""
         least = np.concatenate([[], *(each.least_amounts for each in state.space.components)])
         bounds = self.bounds._replace(low=np.clip(least, self.bounds.low, self.bounds.high))
-        return constrained(Restricted(state), start, bounds, self.degrees)
+        return constrained(
+            Restricted(state, determinant_gradient(state)), start, bounds, self.degrees
+        )
 
     def best_with_rho(
         self, state: Linearization, start: np.ndarray, rho: float | None = None
@@ -132,7 +136,8 @@ class _Search:
             square = move @ (state.weights.gram @ move)
             grown = space.memory is not state.space.memory
             noise = point.dispersion * point.shares.sum()
-            settled = self.problem.model.quadratic or square < _SETTLED**2 * noise
+            share = _SETTLED if point.criterion.drift is None else _SETTLED_WITH_DRIFT
+            settled = self.problem.model.quadratic or square < share**2 * noise
             if settled and not (grown or moved):
                 break
             radius = self.problem.model.radius or 0
@@ -172,7 +177,10 @@ class _Search:
             wider = self.priors(finer, space)
             state = linearize(wider, wider.carry(space, point.vector))
             if state.finite:
-                ceiling = Restricted(state).at(point.amounts).value - _CLEARLY_BETTER
+                ceiling = (
+                    Restricted(state, determinant_gradient(state)).at(point.amounts).value
+                    - _CLEARLY_BETTER
+                )
                 state, other = self.best_with_rho(state, finer, 0.0)
                 if other.value < ceiling:
                     point = self.settle(state, other.amounts)
