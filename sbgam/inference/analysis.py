@@ -13,8 +13,9 @@ from sbgam.inference.family_parameter import with_parameter
 from sbgam.inference.goodness import Fitted, Goodness, goodness, log_likelihood, whitened_pearson
 from sbgam.inference.hypotheses import TermTests, test_terms
 from sbgam.inference.layout import Layout, Normal, RandomPart
+from sbgam.inference.mixed.random_terms import RandomTerms, VarianceComponent
+from sbgam.inference.mixed.satterthwaite import LevelDegrees
 from sbgam.inference.noise import Covariance, Noise
-from sbgam.inference.random_terms import RandomTerms, VarianceComponent
 from sbgam.inference.reporting import Reporter
 from sbgam.inference.restrictions.shaped import held_covariance
 from sbgam.inference.robust.dependence import Clusters
@@ -266,7 +267,10 @@ class Analysis:
     def tests(self) -> TermTests:
         models = self.models
         curves = models.priors.solve() if models.space.smoothers else models.top.vector
-        tests = test_terms(models.prior_pilot, self.noise, self.edf, self.reference_df, curves)
+        df = np.full(len(self.edf), self.reference_df)
+        if self.level_df is not None:
+            df = np.minimum(df, self.level_df.by_term(self.data_share))
+        tests = test_terms(models.prior_pilot, self.noise, self.edf, df, curves)
         if any(self.layout.levels):
             for j, outcome in RandomTerms(models).tests().items():
                 tests.significance[j], tests.concurvity[j] = outcome, np.nan
@@ -277,6 +281,13 @@ class Analysis:
         if not any(self.layout.levels):
             return []
         return RandomTerms(self.models).variance_components(self.scale)
+
+    @lazy
+    def level_df(self) -> LevelDegrees | None:
+        if self.random is None:
+            return None
+        fit = Normal(self.estimate, self.covariance)
+        return LevelDegrees(self.layout, fit, self.random, self.variance_components)
 
     def draws(self, count: int, seed: int, n_jobs: int | None) -> Draws:
         if (count, seed) not in self._draws:

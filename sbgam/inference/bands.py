@@ -102,6 +102,7 @@ def _tempered(band: Band, target: Target, tilt: float) -> Band:
 
 def _normal(analysis: Analysis, target: Target, whole: Target, options: BandOptions) -> Band:
     estimate = target.value(analysis.estimate)
+    df: np.ndarray | float
     with numerics():
         if options.band == "asymptotic":
             se = spread = np.sqrt(asymptotic_variance(analysis, target))
@@ -112,12 +113,13 @@ def _normal(analysis: Analysis, target: Target, whole: Target, options: BandOpti
             se = standard_error(analysis, target)
             centre, spread = target.value(mean), standard_error(analysis, target, analysis.pilot)
             df = min((analysis.band_df[piece.term] for piece in target.pieces), default=np.inf)
+            if analysis.level_df is not None:
+                df = np.minimum(df, analysis.level_df.of(target, se**2))
         multiple = -special.ndtri(options.alpha / 2)
         if options.simultaneous and covariance is not None:
             multiple = max(multiple, _joint_multiple(analysis, whole, covariance, options.alpha))
-        if np.isfinite(df):
-            multiple = -special.stdtrit(df, special.ndtr(-multiple))
-    return _hull(estimate, se, multiple * se, centre, multiple * spread)
+        multiples = np.where(df < np.inf, -special.stdtrit(df, special.ndtr(-multiple)), multiple)
+    return _hull(estimate, se, multiples * se, centre, multiples * spread)
 
 
 def standard_error(analysis: Analysis, target: Target, fit: Normal | None = None) -> np.ndarray:

@@ -126,7 +126,7 @@ class TermTests(NamedTuple):
 
 
 class _Tester:
-    def __init__(self, reduced: Reduced, noise: Noise, reference_df: float) -> None:
+    def __init__(self, reduced: Reduced, noise: Noise, reference_df: np.ndarray) -> None:
         self.reduced, self.noise, self.df = reduced, noise, reference_df
         state, count = reduced.state, reduced.count
         base = state.unpenalized(reduced.space)
@@ -141,7 +141,9 @@ class _Tester:
     def _with_levels(self, change: np.ndarray) -> np.ndarray:
         return np.append(change, self.reduced.loading @ change)
 
-    def _test(self, score: np.ndarray, null: NullModel, paired: bool, more: int) -> _Test | None:
+    def _test(
+        self, score: np.ndarray, null: NullModel, paired: bool, more: int, df: float
+    ) -> _Test | None:
         """With the model's covariance. `more` columns are allowed besides those for the units."""
         count = len(score)
         if not self.noise.model_based:
@@ -149,7 +151,7 @@ class _Tester:
             count = min(count, most, int(np.ceil(self.units)) - 1)
         if count < 1:
             return None
-        return _Test(score, null, _rungs(count, paired), self.noise.scale, self.df, self.units)
+        return _Test(score, null, _rungs(count, paired), self.noise.scale, df, self.units)
 
     def of_term(self, j: int, edf: float) -> list[_Test | None]:
         """That it is zero, and that it is straight."""
@@ -181,7 +183,7 @@ class _Tester:
                 priors,
                 beyond @ left @ beyond.T,
             )
-            return self._test(beyond @ score, null, paired, more)
+            return self._test(beyond @ score, null, paired, more, self.df[j])
 
         return [
             against([], kept, ladder.paired and not level, len(level)),
@@ -213,13 +215,13 @@ class _Tester:
 
 
 def test_terms(
-    reduced: Reduced, noise: Noise, edf: np.ndarray, reference_df: float, curves: np.ndarray
+    reduced: Reduced, noise: Noise, edf: np.ndarray, reference_df: np.ndarray, curves: np.ndarray
 ) -> TermTests:
     """The tests of the fixed terms; NaN for a random one.
 
     `reduced` has every term as a prior with a pilot's smoothing, so that the others leave little
-    bias behind. `curves` are its coefficients at the fit's own smoothing. `reference_df` is that of
-    the estimated dispersion; infinite if it is known.
+    bias behind. `curves` are its coefficients at the fit's own smoothing. By term, `reference_df`
+    is that of the estimated variances; infinite if they are known.
     """
     count, tester = len(edf), _Tester(reduced, noise, reference_df)
     fixed = [j for j, term in enumerate(reduced.space.problem.terms) if not term.levels]

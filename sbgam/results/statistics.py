@@ -97,6 +97,20 @@ class GLMStatistics:
         """For t and F statistics, also where only an argument asks for them."""
         return self._analysis.reference_df if self.cov_type == "cluster" else self.df_resid
 
+    def _constraint_df(self, matrix: np.ndarray) -> np.ndarray:
+        """Those of each row of `matrix` times `params`: fewer if it compares random levels."""
+        df, levels = np.full(len(matrix), self._denominator_df), self._analysis.level_df
+        return df if levels is None else np.minimum(df, levels.of_rows(matrix))
+
+    @cached_property
+    def _params_df(self) -> np.ndarray:
+        count = len(self._spec.linear_names)
+        return self._constraint_df(np.eye(count)) if self.use_t else np.full(count, np.inf)
+
+    @property
+    def _params_law(self) -> Any:
+        return stats.t(self._params_df) if self.use_t else stats.norm
+
     @property
     def use_t(self) -> bool:
         """Whether tests and intervals for `params` use Student's t rather than the normal."""
@@ -110,12 +124,11 @@ class GLMStatistics:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided, from the normal distribution as in a GLM, unless `use_t`."""
-        law = reference_distribution(self._inference_df)
-        return self._by_name(2 * law.sf(np.abs(self.tvalues.to_numpy())))
+        return self._by_name(2 * self._params_law.sf(np.abs(self.tvalues.to_numpy())))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         check_alpha(alpha)
-        radius = reference_distribution(self._inference_df).isf(alpha / 2) * self.bse.to_numpy()
+        radius = self._params_law.isf(alpha / 2) * self.bse.to_numpy()
         params = self.params.to_numpy()
         return pd.DataFrame(np.column_stack([params - radius, params + radius]), self._names.copy())
 

@@ -18,20 +18,28 @@ from sbgam.results.statistics import standard_errors
 
 _NULL_EIGENVALUE = 1e-12  # of a correlation matrix, as a share of the largest; rounding error
 _CLEARLY_REGULAR = 1e-9  # a reciprocal condition number above which no eigenvalue is needed
+_Row = tuple[float, float, float, float]  # a statistic, its p-value, and its two df
 
 
 class WaldMethods(ComponentMethods):
-    def _constraints(self, r_matrix: Any, cov_p: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For the hypothesis Rβ = q: the estimate of Rβ, q, and the estimate's covariance."""
+    def _parse(self, r_matrix: Any) -> Any:
         names = list(self._spec.linear_names)
         try:
-            parsed = patsy.DesignInfo(names).linear_constraint(r_matrix)
+            return patsy.DesignInfo(names).linear_constraint(r_matrix)
         except (patsy.PatsyError, ValueError, TypeError, AssertionError) as error:
             raise ValueError(
                 f"Cannot read the constraints: {getattr(error, 'message', error)}. Give text such "
                 f"as 'a = b, c = 0', or a matrix with a column for each of {listing(names)}. To "
                 "test a smooth term, use test_significance."
             ) from None
+
+    def _test_df(self, r_matrix: Any) -> float:
+        """The denominator's degrees of freedom: the least that any constraint has."""
+        return float(self._constraint_df(self._parse(r_matrix).coefs).min())
+
+    def _constraints(self, r_matrix: Any, cov_p: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For the hypothesis Rβ = q: the estimate of Rβ, q, and the estimate's covariance."""
+        parsed, names = self._parse(r_matrix), self._spec.linear_names
         covariance = np.asarray(self.cov_params() if cov_p is None else cov_p, dtype=float)
         if covariance.shape != (len(names), len(names)):
             raise ValueError(f"cov_p must be {len(names)} by {len(names)}, not {covariance.shape}.")
@@ -53,7 +61,8 @@ class WaldMethods(ComponentMethods):
         """
         effect, null, covariance = self._constraints(r_matrix, cov_p)
         sd = standard_errors(np.diag(covariance))
-        common = {"effect": effect, "sd": sd, "df_denom": self._denominator_df}
+        df = self._constraint_df(self._parse(r_matrix).coefs)
+        common = {"effect": effect, "sd": sd, "df_denom": df if np.ptp(df) else float(df[0])}
         if self.use_t if use_t is None else use_t:
             return ContrastResults(t=(effect - null) / sd, **common)
         return ContrastResults(statistic=(effect - null) / sd, distribution="norm", **common)
@@ -96,11 +105,12 @@ class WaldMethods(ComponentMethods):
                 stacklevel=callers_level(),
             )
         df = rank if df_constraints is None else df_constraints
-        return self._wald_result(statistic if scalar else np.array([[statistic]]), df, use_f)
+        chi2 = statistic if scalar else np.array([[statistic]])
+        return self._wald_result(chi2, df, self._test_df(r_matrix), use_f)
 
-    def _wald_result(self, chi2: Any, df: float, use_f: bool | None = None) -> Any:
+    def _wald_result(self, chi2: Any, df: float, df_denom: float, use_f: bool | None = None) -> Any:
         if self.use_t if use_f is None else use_f:
-            return ContrastResults(F=chi2 / df, df_num=df, df_denom=self._denominator_df)
+            return ContrastResults(F=chi2 / df, df_num=df, df_denom=df_denom)
         return ContrastResults(statistic=chi2, distribution="chi2", df_denom=df, dist_args=(df,))
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
@@ -112,22 +122,23 @@ class WaldMethods(ComponentMethods):
         owners = np.array(self._spec.linear_terms)
         return {name: np.flatnonzero(owners == name) for name in dict.fromkeys(owners.tolist())}
 
-    def _term_test(self, positions: np.ndarray) -> tuple[float, float, float]:
+    def _term_test(self, positions: np.ndarray) -> _Row:
         """As `_joint_test`, for the hypothesis that these coefficients are zero."""
         estimate, covariance = self._analysis.estimate, self._analysis.covariance
         own = covariance[np.ix_(positions, positions)]
-        return self._outcome(*_quadratic_form(estimate[positions], own), len(positions))
+        form = _quadratic_form(estimate[positions], own)
+        return self._outcome(*form, len(positions), self._params_df[positions].min())
 
-    def _joint_test(self, r_matrix: Any) -> tuple[float, float, float]:
-        """The statistic, p-value and df. They are NaN unless every constraint can be tested."""
+    def _joint_test(self, r_matrix: Any) -> _Row:
+        """The statistic and its p-value are NaN unless every constraint can be tested."""
         effect, null, covariance = self._constraints(r_matrix, None)
         statistic, rank = _quadratic_form(effect - null, covariance)
         needed = np.linalg.matrix_rank(self._constraints(r_matrix, np.eye(len(self.params)))[2])
-        return self._outcome(statistic, rank, needed)
+        return self._outcome(statistic, rank, needed, self._test_df(r_matrix))
 
-    def _outcome(self, statistic: float, rank: int, needed: int) -> tuple[float, float, float]:
-        test = self._wald_result(statistic if rank >= needed else np.nan, needed)
-        return float(test.statistic), float(test.pvalue), int(needed)
+    def _outcome(self, statistic: float, rank: int, needed: int, df_denom: float) -> _Row:
+        test = self._wald_result(statistic if rank >= needed else np.nan, needed, df_denom)
+        return float(test.statistic), float(test.pvalue), int(needed), df_denom
 
     def wald_test_terms(
         self,
@@ -156,7 +167,7 @@ class WaldMethods(ComponentMethods):
         for j, smooth in enumerate(self._spec.smooths):
             test = self.test_significance(j)
             statistic = test.statistic / test.df if self.use_t else test.statistic
-            rows.append((smooth.label, (statistic, test.pvalue, test.df)))
+            rows.append((smooth.label, (statistic, test.pvalue, test.df, self._inference_df)))
         for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
             if not (parts := [r for name, r in terms.items() if text in name]):
                 raise ValueError(
@@ -167,10 +178,10 @@ class WaldMethods(ComponentMethods):
         table = pd.DataFrame(
             [values for _, values in rows],
             index=[name for name, _ in rows],
-            columns=["statistic", "pvalue", "df_constraint"],
+            columns=["statistic", "pvalue", "df_constraint", "df_denom"],
         )
-        if self.use_t:
-            table["df_denom"] = self._inference_df
+        if not self.use_t:
+            del table["df_denom"]
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
 

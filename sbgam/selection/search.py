@@ -136,11 +136,12 @@ class _Search:
             square = move @ (state.weights.gram @ move)
             grown = space.memory is not state.space.memory
             noise = point.dispersion * point.shares.sum()
-            share = _SETTLED if point.criterion.drift is None else _SETTLED_WITH_DRIFT
+            drifts = point.criterion.drift is not None
+            share = _SETTLED_WITH_DRIFT if drifts else _SETTLED
             settled = self.problem.model.quadratic or square < share**2 * noise
             if settled and not (grown or moved):
                 break
-            radius = self.problem.model.radius or 0
+            radius = 0 if drifts else self.problem.model.radius or 0
             near = not grown and square < self.problem.information * (_SAME_WEIGHTS * radius) ** 2
             state = _advance(state, space, point.vector, near or free)
             if free:

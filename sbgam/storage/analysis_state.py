@@ -11,7 +11,7 @@ from sbgam.inference.analysis import Analysis
 from sbgam.inference.goodness import Goodness
 from sbgam.inference.hypotheses import TermTests
 from sbgam.inference.layout import Layout, Normal, RandomPart
-from sbgam.inference.random_terms import VarianceComponent
+from sbgam.inference.mixed.random_terms import VarianceComponent
 from sbgam.inference.robust.decisive import FEW
 from sbgam.storage import limits, literals, readout_state
 from sbgam.storage.limits import require

@@ -14,6 +14,7 @@ from sbgam.formula import SmoothTerm
 from sbgam.inference.bands import check_alpha
 from sbgam.inference.layout import Piece, Target
 from sbgam.results.statistics import standard_errors
+from sbgam.results.summary.dependence_notes import dependence_notes
 from sbgam.results.wald import WaldMethods
 from sbgam.storage.family_state import current_class
 from sbgam.terms.margin import LINE_SPAN
@@ -202,7 +203,7 @@ def _joint_tables(results: WaldMethods) -> list[TermTable]:
     if not tests:
         return []
     name = "F" if results.use_t else "chi2"
-    statistics, pvalues, dfs = map(list, zip(*tests.values(), strict=True))
+    statistics, pvalues, dfs, _ = map(list, zip(*tests.values(), strict=True))
     values = {"df": dfs, name: statistics, f"P>{name}": pvalues}
     texts = {
         "df": [f"{v:.0f}" for v in dfs],
@@ -305,18 +306,6 @@ def _random_tables(results: WaldMethods, alpha: float) -> list[TermTable]:
     return [TermTable("Random terms", list(table.index), values, texts)]
 
 
-def _dependence_notes(results: WaldMethods) -> list[str]:
-    notes = []
-    if any(results._analysis.layout.levels):
-        notes.append(
-            "A random term's sd is on the scale of the predictor. The deviance, the log-likelihood "
-            "and AIC are conditional on the random effects, which count by their edf."
-        )
-    if results.rho is not None and not results._quasilikelihood.quadratic:
-        notes.append("The deviance, the log-likelihood and AIC ignore the AR(1) correlation.")
-    return notes
-
-
 def _overdispersion(results: WaldMethods) -> list[str]:
     """A note if counts vary clearly more than the standard errors assume."""
     model, df = results._quasilikelihood, results.df_resid
@@ -362,7 +351,7 @@ def _notes(results: WaldMethods) -> list[str]:
             "The deviance, the log-likelihood, AIC and BIC are those of the "
             f"{type(results.family).__name__} family as it comes, so they do not describe this fit."
         )
-    notes += _dependence_notes(results)
+    notes += dependence_notes(results)
     if all(results._analysis.layout.levels):
         return notes
     shares = zip(spec.smooths, results._analysis.tests.concurvity, strict=True)

@@ -1,7 +1,7 @@
 """Intervals for variance components, and the test that a random term is not needed.
 
-Both come from the restricted likelihood of the working model at the fit, with the fixed terms'
-smoothing held. An estimated ρ is not held, since it can stand in for much of a random term.
+Both come from the restricted likelihood of the working model at the fit. The test holds the fixed
+terms' smoothing. An estimated ρ is not held: it can stand in for much of a random term.
 """
 
 from dataclasses import dataclass, replace
@@ -121,9 +121,11 @@ class RandomTerms:
         slopes = np.column_stack([self._ratios(near * step) - there for step in steps]) / _STEP
         gradients = scale * np.column_stack([slopes, there])
         chosen = np.append((limits.low < limits.high)[which], point.estimates_dispersion)
-        used = np.append(which, len(near))[chosen]
-        information = moved.information()
-        covariance = _inverse(information[np.ix_(used, used)])
+        # A curve of the levels' own covariate competes with their variance, so its span counts too.
+        inner = (limits.low < point.amounts) & (point.amounts < limits.high) & ~self._random
+        used = np.append(np.append(which, len(near))[chosen], np.flatnonzero(inner))
+        information, count = moved.information(), np.count_nonzero(chosen)
+        covariance = _inverse(information[np.ix_(used, used)])[:count, :count]
         errors = np.einsum("vi,vi->v", gradients[:, chosen] @ covariance, gradients[:, chosen])
         errors = errors + self._through_rho(scale)
 

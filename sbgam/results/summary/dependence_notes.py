@@ -1,0 +1,27 @@
+"""The summary's notes on random terms and AR(1) errors."""
+
+import numpy as np
+
+from sbgam.results.statistics import GLMStatistics
+
+_FEW_DF = 30  # below this, a 5% test by the normal distribution rejects 6% or more
+
+
+def dependence_notes(results: GLMStatistics) -> list[str]:
+    notes = []
+    if (levels := results._analysis.level_df) is not None:
+        notes.append(
+            "A random term's sd is on the scale of the predictor. The deviance, the log-likelihood "
+            "and AIC are conditional on the random effects, which count by their edf."
+        )
+        names = results._spec.linear_names
+        pairs = zip(levels.of_rows(np.eye(len(names))), names, strict=True)
+        df, name = min((pair for pair in pairs if pair[1] != "Intercept"), default=(np.inf, ""))
+        if df < _FEW_DF and not results.use_t:
+            notes.append(
+                f"The standard error of {name} rests on few levels, with about {df:.0f} degrees "
+                "of freedom, so its p-value is too small. Fit with use_t=True."
+            )
+    if results._record.rho is not None and not results._quasilikelihood.quadratic:
+        notes.append("The deviance, the log-likelihood and AIC ignore the AR(1) correlation.")
+    return notes
