@@ -180,8 +180,10 @@ class _Logistic(Quasilikelihood):
 
     def working(self, u: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         tail = np.exp(-np.abs(u))
-        larger = 1 / (1 + tail)
-        loss = np.maximum(u, 0) - y * u + np.log1p(tail)
+        total = 1 + tail
+        larger = 1 / total
+        # This is log1p(tail), at half its cost: the last term puts back what `total` rounded off.
+        loss = np.maximum(u, 0) - y * u + (np.log(total) + (tail - (total - 1)) * larger)
         return loss, y - np.maximum(tail, u > 0) * larger, tail * larger * larger
 
 

@@ -39,6 +39,15 @@ class Outcome(NamedTuple):
 UNTESTABLE = Outcome(np.nan, np.nan, np.nan)
 
 
+def _tail(df: int, x: np.ndarray) -> np.ndarray:
+    """That of χ². For the usual steps between rungs, a closed form is many times faster."""
+    if df == 1:
+        return special.erfc(np.sqrt(x / 2))
+    if df in (2, 4):
+        return np.exp(-x / 2) * (1 + (df - 2) * x / 4)
+    return special.chdtrc(df, x)
+
+
 def smallest_p_level(level: float, rungs: np.ndarray) -> float:
     """The chance that some partial sum of squared normals, at `rungs`, has a p-value of `level`."""
     if len(rungs) == 1 or not 1e-13 < level < 1 - 1e-9:
@@ -48,7 +57,7 @@ def smallest_p_level(level: float, rungs: np.ndarray) -> float:
     cells = np.arange(_CELLS + 1) * step
     edges = np.maximum(cells - step / 2, 0)
     added, ends = np.diff(rungs, prepend=0).tolist(), np.append(edges, edges[-1] + step)
-    tails = {df: special.chdtrc(df, ends) for df in set(added)}
+    tails = {df: _tail(df, ends) for df in set(added)}
     masses = {df: tail[:-1] - tail[1:] for df, tail in tails.items()}
     inside = np.clip((limits[:, None] - edges) / (ends[1:] - edges), 0, 1)
     total, mass = level, masses[added[0]]

@@ -84,9 +84,9 @@ class Located(NamedTuple):
         return values if self.factor is None else (values.T * self.factor).T
 
 
-def _locate(sample: Sample, slots: Slots, members: list[int]) -> Located:
+def _locate(sample: Sample, slots: Slots, members: list[int], codes: np.ndarray) -> Located:
     covariates, count = sample.covariates, len(sample)
-    codes, factor, remainders = np.zeros(count, dtype=np.intp), np.zeros(count), None
+    factor, remainders = np.zeros(count), None
     for j in members:
         term, x = slots.terms[j], covariates.x[j]
         by = multiplier(term.options, x, covariates.by[j])
@@ -94,7 +94,8 @@ def _locate(sample: Sample, slots: Slots, members: list[int]) -> Located:
         own = term.codes(x[rows])
         remainder = term.remainders(x[rows], own)
         if by is None:
-            return Located(own, None, remainder)
+            codes[:] = own
+            return Located(codes, None, remainder)
         codes[rows], factor[rows] = own + slots.places[j][1].start, by[rows]
         if remainder is not None:
             remainders = np.zeros(count, dtype=np.float32) if remainders is None else remainders
@@ -114,7 +115,9 @@ class Chunk:
     @classmethod
     def of(cls, sample: Sample, slots: Slots, linear: Matrix, lags: Lags | None) -> "Chunk":
         weight = row_weights(sample)
-        located = [_locate(sample, slots, members) for members in slots.members]
+        # One large array is much quicker to come by than many, since it gets large pages.
+        codes = np.zeros((len(slots.members), len(sample)), dtype=np.intp)
+        located = [_locate(sample, slots, *each) for each in zip(slots.members, codes, strict=True)]
         return cls(
             sample, np.ones(len(sample)) if weight is None else weight, linear, slots, located, lags
         )

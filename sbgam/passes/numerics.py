@@ -4,11 +4,13 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cache
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+_INSIDE = ContextVar("inside", default=False)  # whether this thread has the setting already
 _LOCK = threading.Lock()  # held while BLAS's thread count is read and changed
 if hasattr(os, "register_at_fork"):  # a child must not inherit a lock that no thread will release
     os.register_at_fork(
@@ -48,5 +50,13 @@ def numerics() -> Iterator[None]:
     Threaded BLAS is slower on matrices this small, and fights the threads of a pass. Floating
     point warnings are off because results are tested for being finite where it matters.
     """
-    with _serial_blas(), np.errstate(all="ignore"):
-        yield
+    if _INSIDE.get():
+        with np.errstate(all="ignore"):
+            yield
+        return
+    token = _INSIDE.set(True)
+    try:
+        with _serial_blas(), np.errstate(all="ignore"):
+            yield
+    finally:
+        _INSIDE.reset(token)

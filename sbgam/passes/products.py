@@ -7,6 +7,7 @@ exact, and they differ by rounding alone.
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -140,9 +141,17 @@ def against(slot: Tabled, values: Matrix) -> np.ndarray:
     (codes, factor, _), table = slot.located, slot.table
     if values.ndim == 1:
         return np.bincount(codes, slot.located.times(values), table.shape[0]) @ table
-    entries = np.ones(len(codes)) if factor is None else factor
-    arrays, shape = (entries, codes, np.arange(len(codes) + 1)), (table.shape[0], len(codes))
+    ones, starts = _one_to_a_row(len(codes))
+    arrays, shape = (
+        (ones if factor is None else factor, codes, starts),
+        (table.shape[0], len(codes)),
+    )
     return dense(table.T @ (sparse.csc_array(arrays, shape=shape) @ values))
+
+
+@lru_cache(maxsize=2)  # the chunks of a fit have at most two lengths
+def _one_to_a_row(count: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.ones(count), np.arange(count + 1)
 
 
 def _pair_costs(a: Matrix, b: Matrix, count: int) -> tuple[float, float]:

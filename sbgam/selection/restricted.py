@@ -70,11 +70,20 @@ class Restricted:
         self.least_squares = _ROUNDING * self.squares + 1e-24 * problem.null_pearson + 1e-300
         self.df = max(problem.nobs - np.count_nonzero(space.precision == 0), 1.0)
         self.dispersion_range = dispersion_range(problem)
+        self._known: dict[int, tuple[bytes, np.ndarray]] = {}
         lags = problem.statement.lags
         self.constant = 0.0 if lags is None else lags.log_determinant(problem.rho)
 
     def at(self, amounts: np.ndarray) -> "Evaluation":
         return Evaluation(self, amounts)
+
+    def logs(self, j: int, amounts: np.ndarray) -> np.ndarray:
+        """A term's log P at the points of its stencil. Many terms stay put from step to step."""
+        key, known = amounts.tobytes(), self._known.get(j)
+        if known is None or known[0] != key:
+            logs = self.space.components[j].log_precision(amounts * _stencil(len(amounts))[0])
+            known = self._known[j] = key, logs
+        return known[1]
 
     def split(self, amounts: np.ndarray) -> list[np.ndarray]:
         return [amounts[part] for part in self.parts]
@@ -89,11 +98,8 @@ class Evaluation:
 
     @cached_property
     def _logs(self) -> list[np.ndarray]:
-        """By term, log P at the points of its stencil."""
-        pairs = zip(
-            self.criterion.space.components, self.criterion.split(self.amounts), strict=True
-        )
-        return [each.log_precision(own * _stencil(len(own))[0]) for each, own in pairs]
+        criterion = self.criterion
+        return [criterion.logs(j, own) for j, own in enumerate(criterion.split(self.amounts))]
 
     @cached_property
     def precision(self) -> np.ndarray:

@@ -162,7 +162,7 @@ class Term(ABC):
         """The margins along which the term holds a straight line without penalty."""
         return tuple(k for k, margin in enumerate(self.margins) if not margin.periodic)
 
-    @property
+    @cached_property
     def line_count(self) -> int:
         """How many straight lines are in the linear block. Local constants have none there."""
         return len(self.straight) if self.degree else 0

@@ -45,10 +45,12 @@ def wave_count(margin: Margin, kernel: Kernel, span: float, most: int) -> int:
     return min(count, most) if span >= least_span(kernel, most) else count
 
 
+@cache
 def most_waves(limit: int) -> int:
     return max([COUNTS[0], *(count for count in COUNTS if count <= min(limit, MOST_AUTOMATIC))])
 
 
+@cache
 def least_span(kernel: Kernel, most: int) -> float:
     """The least span that is chosen. It uses up some of the headroom."""
     return float(f"{0.75 * span_for(kernel, most):.2g}")
