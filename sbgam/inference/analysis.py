@@ -25,6 +25,9 @@ from sbgam.inference.robust.whitened import RowModel
 from sbgam.inference.working import WorkingModels, lazy
 from sbgam.solver.problem import Problem
 
+# A pilot's prior is rougher than the curve, and so overstates its bias. This share of it is
+# counted; set on the coverage benchmark.
+_PILOT_BIAS = 0.4
 # What a saved model keeps.
 SAVED = (
     *("estimate", "covariance", "random", "pilot", "asymptotic_variance", "asymptotic_bias"),
@@ -204,7 +207,7 @@ class Analysis:
         if not self.layout.readouts:
             return Normal(self.estimate, self.covariance)
         mean = Reporter.of(models.pilot.space, models.state).vector(models.pilot_vector)
-        own = sandwich(models.pilot, self.noise, for_bands=True)
+        own = sandwich(models.pilot, self.noise, for_bands=True, bias=_PILOT_BIAS)
         own = with_parameter(own, models.pilot, self.noise, models.state)
         own = held_covariance(own, models.pilot_tangent)
         return Normal(mean, self._pilot_drifting.covariance(own))

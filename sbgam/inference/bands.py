@@ -2,7 +2,7 @@
 
 "bias-aware"   A less smoothed pilot fit, plus and minus a multiple of its own standard error.
                The pilot is the estimate less its estimated bias, so its variance includes that of
-               the correction. The band is widened, where needed, to contain most of the one that
+               the correction. The band is widened, where needed, to contain much of the one that
                ignores the bias: the estimate plus and minus that multiple of its standard error.
 "asymptotic"   The estimate plus and minus z times the root of (19). It ignores the bias.
 "bootstrap"    As the first, with the pilot's spread taken from bootstrap refits.
@@ -26,7 +26,10 @@ BANDS = ("bias-aware", "asymptotic", "bootstrap")
 _SIMULATIONS = 5000
 _JOINT_ROWS = 1000  # the most quantities whose whole covariance is formed
 _LEAST_TILT = 1e-6
-_KEPT = 0.9  # of the band that ignores the bias; with all of it, 95% bands covered nearly 97%
+# The share of the estimate's own band that is always kept, and that over which the two bands are
+# blended so as to meet without a corner. Set on the coverage benchmark; format 1 had 0.9 and 0.
+_KEPT, _BLEND = 0.6, 0.1
+_MOST_SKEW = 0.3  # of the side with fewer events, where the likelihood ratio has no bound
 
 
 @dataclass(frozen=True)
@@ -87,17 +90,20 @@ def _free_band(analysis: Analysis, target: Target, whole: Target, options: BandO
 
 
 def _tempered(band: Band, target: Target, tilt: float) -> Band:
-    """Draw in the end of a band that would mean many more events than the data have.
+    """Skew a band as the likelihood ratio does where events are few.
 
     A standard error holds the information at the estimate. But information grows as exp(tilt·u),
-    so that above the overall level the likelihood ratio gives about asinh of the distance.
+    so that above the overall level the likelihood ratio gives about asinh of the distance. On
+    the other side, its series adds a sixth of the distance's square.
     """
     if target.origin is None or not target.pieces or abs(tilt) < _LEAST_TILT:
         return band
     level = np.maximum(tilt * band.estimate, tilt * target.origin)
     beyond = tilt * (band.upper if tilt > 0 else band.lower) - level
     end = (level + np.minimum(beyond, np.arcsinh(beyond))) / tilt
-    return band._replace(upper=end) if tilt > 0 else band._replace(lower=end)
+    short = tilt * (band.estimate - (band.lower if tilt > 0 else band.upper))
+    other = band.estimate - short * (1 + np.minimum(short / 6, _MOST_SKEW)) / tilt
+    return Band(band.estimate, band.se, *((other, end) if tilt > 0 else (end, other)))
 
 
 def _normal(analysis: Analysis, target: Target, whole: Target, options: BandOptions) -> Band:
@@ -119,7 +125,9 @@ def _normal(analysis: Analysis, target: Target, whole: Target, options: BandOpti
         if options.simultaneous and covariance is not None:
             multiple = max(multiple, _joint_multiple(analysis, whole, covariance, options.alpha))
         multiples = np.where(df < np.inf, -special.stdtrit(df, special.ndtr(-multiple)), multiple)
-    return _hull(estimate, se, multiples * se, centre, multiples * spread)
+    if options.band == "asymptotic":
+        return Band(estimate, se, estimate - multiples * se, estimate + multiples * se)
+    return _hull(target, estimate, se, multiples * se, centre, multiples * spread)
 
 
 def standard_error(analysis: Analysis, target: Target, fit: Normal | None = None) -> np.ndarray:
@@ -135,10 +143,22 @@ def _root(target: Target, covariance: np.ndarray) -> np.ndarray:
 
 
 def _hull(
-    estimate: np.ndarray, se: np.ndarray, own: np.ndarray, centre: np.ndarray, radius: np.ndarray
+    target: Target,
+    estimate: np.ndarray,
+    se: np.ndarray,
+    own: np.ndarray,
+    centre: np.ndarray,
+    radius: np.ndarray,
 ) -> Band:
-    lower = np.minimum(estimate - _KEPT * own, centre - radius)
-    return Band(estimate, se, lower, np.maximum(estimate + _KEPT * own, centre + radius))
+    """The pilot's band, widened to hold a share of the estimate's `own` radius."""
+    kept, blend = (_KEPT, _BLEND * bool(target.pieces)) if target.layout.widens else (0.9, 0.0)
+
+    def farther(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        gap = np.abs(first - second) / 2
+        return np.maximum(first, second) + np.nan_to_num(np.hypot(gap, blend * own) - gap)
+
+    lower = -farther(kept * own - estimate, radius - centre)
+    return Band(estimate, se, lower, farther(estimate + kept * own, centre + radius))
 
 
 def asymptotic_variance(analysis: Analysis, target: Target) -> np.ndarray:
@@ -231,5 +251,5 @@ def _bootstrap(analysis: Analysis, target: Target, whole: Target, options: BandO
     own, of_pilot = analysis.sampling_covariances
     (se, radius), centre = spread(draws.estimates, fit, own), target.value(pilot.mean)
     return _hull(
-        target.value(fit.mean), se, radius, centre, spread(draws.pilots, pilot, of_pilot)[1]
+        target, target.value(fit.mean), se, radius, centre, spread(draws.pilots, pilot, of_pilot)[1]
     )

@@ -15,17 +15,20 @@ from sbgam.inference.reduction import Reduced
 from sbgam.inference.reporting import cross_products
 
 
-def sandwich(reduced: Reduced, noise: Noise, *, for_bands: bool = False) -> np.ndarray:
+def sandwich(
+    reduced: Reduced, noise: Noise, *, for_bands: bool = False, bias: float = 1.0
+) -> np.ndarray:
     """The covariance of the solver's fixed coefficients.
 
     `for_bands`, the stabiliser counts as a prior too, as it does where there are no data, and
-    dependent rows are corrected for their leverage.
+    dependent rows are corrected for their leverage. `bias` is the share of the priors' part to add.
     """
     space = reduced.space
     if noise.model_based and not space.penalties:
-        return noise.scale * reduced.inverse
+        left_out = 0 if bias == 1 else (reduced.inverse * reduced.precision) @ reduced.inverse
+        return noise.scale * (reduced.inverse - (1 - bias) * left_out)
     middle = noise.covariance(reduced, unbiased=for_bands)
-    middle += np.diag(noise.prior_variances(reduced, middle))
+    middle += bias * np.diag(noise.prior_variances(reduced, middle))
     for part, penalty in space.penalties if for_bands else ():
         middle[part, part] += noise.scale * penalty
     return reduced.inverse @ middle @ reduced.inverse

@@ -25,7 +25,7 @@ from sbgam.terms.scale import best_warp
 
 # The pilot's span, as a share of the curve's and at most; set on the coverage benchmark. A curve
 # that is fitted as a straight line may still bend a little, and its band must allow for that.
-PILOT_SHARE, PILOT_WIDEST = 0.7, 0.36
+PILOT_SHARE, PILOT_WIDEST = 0.7, 0.28
 # A prior precision over the information. It starts by halving a straight line.
 SHRINKAGE = Amount(0.1, 1e-10, 1e7)
 # No wave bends at its ends, which on some scales leaves a straight line as the only convex sum. So

@@ -16,14 +16,14 @@ from sbgam.smoothing.grid import Grid
 from sbgam.smoothing.smoother import Smoother, Windows
 from sbgam.smoothing.stabilizer import roughness
 from sbgam.terms import spectrum
-from sbgam.terms.curve import PILOT_WIDEST, Curve, Spectrum
+from sbgam.terms.curve import Curve, Spectrum
 from sbgam.terms.margin import LINE_SPAN, POINTS_PER_SPAN, points_for
 from sbgam.terms.protocol import Amount, Calibration, Component, Readout
 
 MAX_GRID_POINTS = 4000  # over all terms; the largest matrix then takes about 1 GB
 MAX_TABLE_CELLS = 2**25  # grid points times bins, over all terms
 # A local quadratic needs a wider window than a local line for the same smoothness.
-_PILOT_WIDENING, _PILOT_POINTS_PER_SPAN = 1.5, 4
+_PILOT_WIDENING, _PILOT_WIDEST, _PILOT_POINTS_PER_SPAN = 1.5, 0.36, 4
 # A pilot's curvature may be collinear with a linear term, such as x². This share of an observation
 # keeps it finite.
 _CURVATURE_RIDGE = 1e-4
@@ -228,7 +228,7 @@ class LocalFit(Component):
     def pilot(self) -> Component:
         """The same estimator with local quadratics, whose bias is of smaller order."""
         term, margin = self.term, self.term.margin
-        span = min(_PILOT_WIDENING * self.amounts[0], 0.5 if margin.periodic else PILOT_WIDEST)
+        span = min(_PILOT_WIDENING * self.amounts[0], 0.5 if margin.periodic else _PILOT_WIDEST)
         size = points_for(span, _PILOT_POINTS_PER_SPAN)
         windows, bins = Windows.build(margin.warp, term.kernel, span, size), margin.bins
         smoother = Smoother.build(windows, bins.values, bins.mass, 2, self.smoother.grid)

@@ -15,7 +15,7 @@ from sbgam.terms.margin import Margin
 from sbgam.terms.protocol import Residuals
 
 # How far a scale must lower the criterion to displace the ranks. Set on the accuracy benchmark.
-_EVEN_HANDICAP, _LOG_HANDICAP = 1.0, 14.0
+_EVEN_HANDICAP, _LOG_HANDICAP = 1.0, 20.0
 _STEEP = 3.0  # a logarithm is tried if the last few bins differ from the next by this many errors
 _WAVES = 26, 60  # the least and the most that a scale is judged with
 _END = 0.1  # and if this share of the range, at that end, holds at least half its share of the rows
