@@ -12,12 +12,14 @@ from statsmodels.tools.sm_exceptions import (
     ValueWarning,
 )
 
+from sbgam.families.parameters import Alpha
 from sbgam.fitting.estimate import Estimate, Settings
 from sbgam.fitting.shapes import held_terms
 from sbgam.inference.analysis import Analysis
 from sbgam.inference.restrictions.shaped import contradictions
 from sbgam.inference.robust.precision import true_levels
 from sbgam.inference.separation import separating_term
+from sbgam.passes.chunk import Chunk
 from sbgam.selection.search import MAX_RHO
 from sbgam.solver.arrowhead import factorize
 
@@ -179,6 +181,20 @@ def _weights(case: Case) -> Iterator[str]:
         )
 
 
+def _fractions(chunk: Chunk) -> int:
+    return 0 if chunk.sample.var_weights is None else np.count_nonzero(chunk.y % 1)
+
+
+def _mean_counts(case: Case) -> Iterator[str]:
+    problem = case.fit.problem
+    if isinstance(problem.model.parameter, Alpha) and problem.rows.total(_fractions):
+        yield (
+            "Alpha is estimated as if each response were one count, repeated var_weights times, "
+            "but some are not whole numbers. For rates or means, alpha and the standard errors are "
+            "then too small. Fit the totals with exposure=, or use quasi-Poisson."
+        )
+
+
 def _limits(case: Case) -> Iterator[str]:
     problem = case.fit.problem
     if (parameter := problem.model.parameter) is not None:
@@ -237,6 +253,7 @@ CHECKS: list[tuple[Callable[[Case], Iterator[str]], type[Warning]]] = [
     (_confounding, EstimationWarning),
     (_shapes, EstimationWarning),
     (_weights, ValueWarning),
+    (_mean_counts, ValueWarning),
     (_limits, EstimationWarning),
     (_few_units, EstimationWarning),
 ]

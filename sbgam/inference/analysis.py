@@ -156,6 +156,7 @@ class Analysis:
         if self.basis.dispersion_edf:  # each variance rests on that share of the rows
             return max(self.df_resid / max(self.basis.dispersion_edf, 1.0), 1.0)
         known = options.kind == "nonrobust" and not isinstance(self.basis.scale, str)
+        known &= not (self.problem.model.beta and self.problem.model.parameter)
         return np.inf if known else max(self.df_resid, 1.0)
 
     @lazy

@@ -20,7 +20,8 @@ def new_dispersions(
     """
     own = results.dispersion
     if own is None:
-        df = results.df_resid if results._estimates_scale else np.inf
+        precision = results._quasilikelihood.beta and results._record.estimated_parameter
+        df = results.df_resid if results._estimates_scale or precision else np.inf
         return np.full(len(new.covariates), results.scale), np.full(len(new.covariates), df)
     left_out = {results._spec.smooths[j].label for j in mean.exclude}
     exclude = [term.label for term in own._spec.smooths if term.label in left_out]

@@ -34,9 +34,8 @@ _MAX_ROUNDS, _MAX_HALVINGS = 40, 12
 # Rounds stop when the fit moves by this share of its own standard error.
 _SETTLED = 0.05
 _SETTLED_WITH_DRIFT = 0.01  # a variance then creeps up, by about half of what is left in a round
-_PARAMETER_SETTLED = (
-    0.5  # and the family's parameter by this share, which the smoothing hardly feels
-)
+# The family's parameter may move by this share of its own, which the smoothing hardly feels.
+_PARAMETER_SETTLED = 0.5
 _SAME_WEIGHTS = 0.01  # the root mean square move of the predictor over which weights are kept
 _RHO_STEP = 0.3  # in arctanh ρ
 _FINER = 0.7  # a scan's span is tried if it is below this share of the chosen one
@@ -155,9 +154,8 @@ class _Search:
         update = update_parameter(problem, space.predictor(state.vector), edf)
         self.problem = with_model(problem, update.model)
         other = self.priors(point.amounts, Space(self.problem, space.components))
-        return linearize(
-            other, other.carry(space, state.vector)
-        ), update.errors > _PARAMETER_SETTLED
+        moved = update.errors > _PARAMETER_SETTLED
+        return linearize(other, other.carry(space, state.vector)), moved
 
     def run(self, start: np.ndarray | None) -> tuple[Evaluation, BinnedResiduals]:
         problem, lines = self.problem, self.problem.first_lines

@@ -89,3 +89,11 @@ def test_a_power_at_its_limit_is_reported(end, remedy):
 def test_only_tweedie_has_a_power():
     with pytest.raises(ValueError, match=r"needs family=sm\.families\.Tweedie"):
         sbgam.gam("y ~ x", claims(1.5)).fit(estimate_power=True)
+
+
+def test_alpha_of_rates_is_doubted():
+    data, rng = claims(1.5), np.random.default_rng(1)
+    data["y"] = rng.negative_binomial(2, 2 / (2 + 9 * data.w)) / data.w
+    model = sbgam.gam("y ~ x", data, family=sm.families.NegativeBinomial(alpha=1), var_weights="w")
+    with pytest.warns(UserWarning, match="Fit the totals with exposure="):
+        model.fit(estimate_alpha=True)
