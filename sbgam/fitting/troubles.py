@@ -182,7 +182,7 @@ def _weights(case: Case) -> Iterator[str]:
 
 
 def _fractions(chunk: Chunk) -> int:
-    return 0 if chunk.sample.var_weights is None else np.count_nonzero(chunk.y % 1)
+    return 0 if chunk.sample.var_weights is None else int(np.count_nonzero(chunk.y % 1))
 
 
 def _mean_counts(case: Case) -> Iterator[str]:

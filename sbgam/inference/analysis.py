@@ -8,8 +8,7 @@ import numpy as np
 
 from sbgam.inference import asymptotic
 from sbgam.inference.bootstrap import Draws, bootstrap
-from sbgam.inference.covariance import effective_df, resmoothing, sandwich
-from sbgam.inference.family_parameter import with_parameter
+from sbgam.inference.covariance import effective_df, resmoothing, sandwich, with_parameter
 from sbgam.inference.goodness import Fitted, Goodness, goodness, log_likelihood, whitened_pearson
 from sbgam.inference.hypotheses import TermTests, test_terms
 from sbgam.inference.layout import Layout, Normal, RandomPart

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sbgam.columns.indicators import dense
-from sbgam.families.quasilikelihood import CanonicalVariance
+from sbgam.families.canonical import CanonicalVariance
 from sbgam.passes.chunk import Chunk
 from sbgam.smoothing.smoother import wrap
 from sbgam.solver.newton import maximize
