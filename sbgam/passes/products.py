@@ -15,7 +15,7 @@ from scipy import sparse
 
 from sbgam.columns.indicators import Matrix, dense, scale_rows
 from sbgam.passes.chunk import Located
-from sbgam.passes.rows import Unfinished
+from sbgam.passes.rows import MOST_ROWS, Unfinished
 
 # Rough costs in nanoseconds, measured on one x86 core. They choose the way, and never the result.
 _BLAS, _SPARSE = 0.06, 0.4  # of a multiplication and an addition
@@ -141,17 +141,18 @@ def against(slot: Tabled, values: Matrix) -> np.ndarray:
     (codes, factor, _), table = slot.located, slot.table
     if values.ndim == 1:
         return np.bincount(codes, slot.located.times(values), table.shape[0]) @ table
-    ones, starts = _one_to_a_row(len(codes))
-    arrays, shape = (
-        (ones if factor is None else factor, codes, starts),
-        (table.shape[0], len(codes)),
-    )
+    ones, starts = (_kept_pattern if len(codes) <= MOST_ROWS else _pattern)(len(codes))
+    entries, shape = ones if factor is None else factor, (table.shape[0], len(codes))
+    arrays = entries, codes, starts
     return dense(table.T @ (sparse.csc_array(arrays, shape=shape) @ values))
 
 
-@lru_cache(maxsize=2)  # the chunks of a fit have at most two lengths
-def _one_to_a_row(count: int) -> tuple[np.ndarray, np.ndarray]:
+def _pattern(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of a sparse matrix with a one for each row: its entries, and where each row's start."""
     return np.ones(count), np.arange(count + 1)
+
+
+_kept_pattern = lru_cache(maxsize=2)(_pattern)  # the chunks of a fit have at most two lengths
 
 
 def _pair_costs(a: Matrix, b: Matrix, count: int) -> tuple[float, float]:

@@ -21,7 +21,7 @@ T = TypeVar("T")
 CHUNK_ROWS = 2**16  # more rows than this are shared between threads
 # Long chunks keep threads from waiting for each other, and fill the histograms of pairs of bins.
 # The limit on rows times columns bounds the memory that a thread works in.
-_MOST_ROWS, _MOST_CELLS = 2**18, 2**22
+MOST_ROWS, _MOST_CELLS = 2**18, 2**22
 _MAX_THREADS = 8  # past this, threads mostly wait for the interpreter lock
 
 
@@ -76,7 +76,7 @@ def weighted_rows(sample: Sample) -> Sample:
 def _cut(sample: Sample, threads: bool = True) -> list[Sample]:
     sample = weighted_rows(sample)
     width = sample.covariates.linear.size // max(len(sample), 1) + len(sample.covariates.x)
-    longest = np.clip(_MOST_CELLS // max(width, 1), CHUNK_ROWS, _MOST_ROWS)
+    longest = np.clip(_MOST_CELLS // max(width, 1), CHUNK_ROWS, MOST_ROWS)
     count = -(-len(sample) // longest)
     count += threads and count == 1 and len(sample) > CHUNK_ROWS
     count += count > 1 and count % 2  # so that two threads finish together

@@ -42,7 +42,7 @@ def test_each_way(way, as_sparse, other, monkeypatch):
     monkeypatch.setattr(
         products, "_pair_costs", lambda *_: (0, 1) if way == "histogram" else (1, 0)
     )
-    method = products._in_full if way == "in full" else products._by_pairs
+    method = products._in_full if way == "in full" else products.by_pairs
     for weights in rng.uniform(size=ROWS), rng.normal(size=ROWS):
         expected = (left[1].T * weights) @ right[1]
         assert_allclose(method(left[0], weights, right[0]), expected, atol=1e-10)
