@@ -16,6 +16,7 @@ from sbgam.inference.mixed.random_terms import RandomTerms, VarianceComponent
 from sbgam.inference.mixed.satterthwaite import LevelDegrees
 from sbgam.inference.noise import Covariance, Noise
 from sbgam.inference.reporting import Reporter
+from sbgam.inference.restrictions.dropped import readmit
 from sbgam.inference.restrictions.shaped import held_covariance
 from sbgam.inference.robust.dependence import Clusters
 from sbgam.inference.robust.leverage import leverages
@@ -30,7 +31,7 @@ _PILOT_BIAS = 0.4
 # What a saved model keeps.
 SAVED = (
     *("estimate", "covariance", "random", "pilot", "asymptotic_variance", "asymptotic_bias"),
-    *("data_share", "edf", "tests", "variance_components", "goodness"),
+    *("data_share", "edf", "tests", "variance_components", "goodness", "readmitted"),
     *("nobs", "scale", "llf", "reference_df", "band_df", "null_level", "tilt"),
 )
 
@@ -213,6 +214,13 @@ class Analysis:
         return Normal(mean, self._pilot_drifting.covariance(own))
 
     @lazy
+    def readmitted(self) -> dict[int, Normal]:
+        """By position, what the data say of each dropped term."""
+        if not self.layout.dropped:
+            return {}
+        return readmit(self.layout.dropped, self.models.pilot, self.noise, self._pilot_drifting)
+
+    @lazy
     def sampling_covariances(self) -> list[np.ndarray]:
         """The parts of the estimate's covariance, and of the pilot's, that come from the noise."""
         fits = (self.models.reduced, self._drifting), (self.models.pilot, self._pilot_drifting)
@@ -274,6 +282,7 @@ class Analysis:
         if self.level_df is not None:
             df = np.minimum(df, self.level_df.by_term(self.data_share))
         tests = test_terms(models.prior_pilot, self.noise, self.edf, df, curves)
+        tests.concurvity[list(self.layout.dropped)] = 0
         if any(self.layout.levels):
             for j, outcome in RandomTerms(models).tests().items():
                 tests.significance[j], tests.concurvity[j] = outcome, np.nan

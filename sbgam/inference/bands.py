@@ -19,6 +19,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sbgam.inference.analysis import Analysis
 from sbgam.inference.layout import Layout, Normal, Target
+from sbgam.inference.restrictions.dropped import pilot_for
 from sbgam.inference.restrictions.shaped import obey_shapes
 from sbgam.passes.numerics import numerics
 
@@ -115,9 +116,9 @@ def _normal(analysis: Analysis, target: Target, whole: Target, options: BandOpti
             centre, df = estimate, np.inf
             covariance = analysis.covariance if options.simultaneous else None
         else:
-            mean, covariance = analysis.pilot
+            mean, covariance = pilot = pilot_for(target, analysis.pilot, analysis.readmitted)
             se = standard_error(analysis, target)
-            centre, spread = target.value(mean), standard_error(analysis, target, analysis.pilot)
+            centre, spread = target.value(mean), standard_error(analysis, target, pilot)
             df = min((analysis.band_df[piece.term] for piece in target.pieces), default=np.inf)
             if analysis.level_df is not None:
                 df = np.minimum(df, analysis.level_df.of(target, se**2))
@@ -247,7 +248,8 @@ def _bootstrap(analysis: Analysis, target: Target, whole: Target, options: BandO
         multiple = special.ndtri(options.alpha / 2)
         return [np.sqrt(se**2 + unseen), np.sqrt(radius**2 + multiple**2 * unseen)]
 
-    fit, pilot = Normal(analysis.estimate, analysis.covariance), analysis.pilot
+    fit = Normal(analysis.estimate, analysis.covariance)
+    pilot = pilot_for(target, analysis.pilot, analysis.readmitted)
     own, of_pilot = analysis.sampling_covariances
     (se, radius), centre = spread(draws.estimates, fit, own), target.value(pilot.mean)
     return _hull(

@@ -68,8 +68,9 @@ def effective_df(reduced: Reduced, smoother: np.ndarray) -> np.ndarray:
     space, shares = reduced.space, smoother.diagonal()
     if space.size > reduced.count:
         shares = np.append(shares, 1 - space.precision[reduced.count :] * reduced.level_variances)
-    constants = [len(space.problem.block.own_constant(j)) for j in range(len(space.components))]
-    return np.maximum([shares[each].sum() for each in space.positions], 0) + np.array(constants)
+    constant = space.problem.block.own_constant
+    sums = [shares[own].sum() + shares[constant(j)].sum() for j, own in enumerate(space.positions)]
+    return np.maximum(sums, 0)
 
 
 class _Sums(NamedTuple):

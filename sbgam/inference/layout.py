@@ -107,6 +107,7 @@ class Layout:
     levels: tuple[int, ...]  # by term; zero unless it is random
     widens: bool = True  # whether bands allow for extrapolation; those of format 1 files did not
     shapes: tuple[tuple[str, ...], ...] = ()  # by term
+    dropped: tuple[int, ...] = ()  # the positions of the terms that selection has dropped
 
     def shape(self, j: int) -> tuple[str, ...]:
         return self.shapes[j] if self.shapes else ()

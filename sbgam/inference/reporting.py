@@ -20,7 +20,9 @@ from sbgam.solver.space import Space
 def layout_of(space: Space) -> Layout:
     readouts = tuple(component.readout for component in space.components)
     problem, shapes = space.problem, tuple(term.options.shape for term in space.problem.terms)
-    return Layout(problem.block.param_count, readouts, problem.statement.levels, shapes=shapes)
+    dropped = tuple(j for j, component in enumerate(space.components) if component.dropped)
+    count, levels = problem.block.param_count, problem.statement.levels
+    return Layout(count, readouts, levels, shapes=shapes, dropped=dropped)
 
 
 def _weighted(space: Space) -> list[int]:

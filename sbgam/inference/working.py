@@ -10,6 +10,7 @@ import numpy as np
 from sbgam.constraints.cone import Projection
 from sbgam.inference.reduction import Reduced
 from sbgam.inference.reporting import Reporter
+from sbgam.inference.restrictions.dropped import pilots
 from sbgam.passes.numerics import numerics
 from sbgam.solver.arrowhead import Elimination
 from sbgam.solver.integrals import integrate
@@ -63,7 +64,7 @@ class WorkingModels:
     @lazy
     def pilot(self) -> Reduced:
         """A fit with less bias. It is one Newton step from the fit, so its variance is known."""
-        space = self.space.at([component.pilot() for component in self.space.components])
+        space = self.space.at(pilots(self.space.components))
         return Reduced(in_other_space(self.state, space))
 
     @lazy
@@ -99,4 +100,4 @@ class WorkingModels:
         if not self.space.smoothers:
             return self.pilot
         space = self.priors.space
-        return Reduced(in_other_space(self.priors, space.at([c.pilot() for c in space.components])))
+        return Reduced(in_other_space(self.priors, space.at(pilots(space.components))))

@@ -31,13 +31,17 @@ class Bounds(NamedTuple):
 
 
 def minimize(
-    criterion: Restricted, start: np.ndarray, bounds: Bounds, tolerance: float = 0.02
+    criterion: Restricted,
+    start: np.ndarray,
+    bounds: Bounds,
+    tolerance: float = 0.02,
+    steps: int = _MAX_STEPS,
 ) -> Evaluation:
     """The nearest minimum. A step below `tolerance` is the last, and leaves about its square."""
     point = criterion.at(np.clip(start, bounds.low, bounds.high))
     if (bounds.low == bounds.high).all():
         return point
-    for _ in range(_MAX_STEPS):
+    for _ in range(steps):
         step, vanishing = _newton_step(point, bounds)
         slack = 1e-12 * (abs(point.value) + criterion.squares / point.dispersion)
         for halving in range(_MAX_HALVINGS):

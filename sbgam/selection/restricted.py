@@ -105,7 +105,7 @@ class Evaluation:
     def precision(self) -> np.ndarray:
         space = self.criterion.space
         precision = np.zeros(space.size)
-        for positions, logs in zip(space.positions, self._logs, strict=True):
+        for positions, logs in zip(space.owned, self._logs, strict=True):
             precision[positions] = np.exp(logs[0])
         return precision
 
@@ -154,7 +154,8 @@ class Evaluation:
 
     def edf(self, j: int) -> float:
         space = self.criterion.space
-        return self.shares[space.positions[j]].sum() + len(space.problem.block.own_constant(j))
+        constant = self.shares[space.problem.block.own_constant(j)].sum()
+        return self.shares[space.positions[j]].sum() + constant
 
     @cached_property
     def rates(self) -> np.ndarray:
@@ -168,7 +169,7 @@ class Evaluation:
     @cached_property
     def _by_term(self) -> Sequence[tuple[np.ndarray, slice, np.ndarray]]:
         finite = [np.where(logs > -np.inf, logs, 0.0) for logs in self._logs]
-        return list(zip(self.criterion.space.positions, self.criterion.parts, finite, strict=True))
+        return list(zip(self.criterion.space.owned, self.criterion.parts, finite, strict=True))
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and the Hessian in the log amounts."""

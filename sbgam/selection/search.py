@@ -17,6 +17,7 @@ from sbgam.selection.degrees import Degrees, constrained
 from sbgam.selection.descent import Bounds, minimize
 from sbgam.selection.dispersion import penalized_edf, update_parameter
 from sbgam.selection.laplace import determinant_gradient
+from sbgam.selection.dropping import worth_dropping
 from sbgam.selection.residuals import (
     BinnedResiduals,
     binned_residuals,
@@ -28,6 +29,7 @@ from sbgam.selection.serial_sums import SerialSums
 from sbgam.solver.linearize import Linearization, linearize
 from sbgam.solver.problem import Problem, with_model
 from sbgam.solver.space import Space
+from sbgam.terms.protocol import DROPPED
 
 MAX_RHO = 0.9999
 _MAX_ROUNDS, _MAX_HALVINGS = 40, 12
@@ -38,6 +40,7 @@ _SETTLED_WITH_DRIFT = 0.01  # a variance then creeps up, by about half of what i
 _PARAMETER_SETTLED = 0.5
 _SAME_WEIGHTS = 0.01  # the root mean square move of the predictor over which weights are kept
 _RHO_STEP = 0.3  # in arctanh ρ
+_SCREENING_STEPS = 5  # of Newton's method; each changes a penalty by up to twenty times
 _FINER = 0.7  # a scan's span is tried if it is below this share of the chosen one
 _CLEARLY_BETTER = 2.0  # and is kept if it lowers the criterion by this much
 
@@ -61,6 +64,31 @@ class _Search:
         self.bounds = Bounds.of(self.limits)
         self.counts = np.cumsum([len(term.amounts(problem.calibration)) for term in problem.terms])
         self.rounds = 0
+        select = problem.statement.select
+        self.shrinking = [j for j, term in enumerate(problem.terms) if term.shrinks(select)]
+        self.dropped: list[int] = []
+
+    @property
+    def kept(self) -> list[int]:
+        return [j for j in self.shrinking if j not in self.dropped]
+
+    def drop(self, terms: Sequence[int]) -> None:
+        """From now on, hold these terms where nothing is left of them."""
+        self.dropped += terms
+        self.degrees = {j: each for j, each in self.degrees.items() if j not in terms}
+        owners = np.searchsorted(self.counts, np.arange(len(self.limits)), side="right")
+        self.bounds = self.bounds.holding(np.isin(owners, terms), self.bounds.high)
+
+    def pruned(self, point: Evaluation) -> Evaluation:
+        """The minimum without the terms that are not worth keeping."""
+        while weak := worth_dropping(point, self.kept, len(self.shrinking)):
+            self.drop(weak)
+            amounts = np.clip(point.amounts, self.bounds.low, self.bounds.high)
+            old, vector = point.criterion.space, point.vector
+            space = self.priors(amounts, old)
+            state = linearize(space, space.carry(old, vector))
+            point = self.settle(state if state.finite else _from_lines(space), amounts)
+        return point
 
     def priors(self, amounts: np.ndarray, earlier: Space | None = None) -> Space:
         problem = self.problem if earlier is None else earlier.problem
@@ -168,7 +196,13 @@ class _Search:
             if problem.statement.lags is None and not any(problem.statement.levels):
                 start = self.finer(start, line_residuals(problem))
         space = self.priors(np.clip(start, self.bounds.low, self.bounds.high))
-        point = self.settle(linearize(space, space.from_lines(lines)), start)
+        state = _from_lines(space)
+        if len(self.shrinking) > 1 and space.design.fixed_count > problem.nobs:
+            # With more coefficients than rows, the way to the minimum leads towards interpolation.
+            rough = minimize(Restricted(state), start, self.bounds, steps=_SCREENING_STEPS)
+            self.drop(worth_dropping(rough, self.kept, len(self.shrinking)))
+            start = np.clip(rough.amounts, self.bounds.low, self.bounds.high)
+        point = self.pruned(self.settle(state, start))
 
         space, residuals = point.criterion.space, _residuals(point)
         finer = self.finer(point.amounts, residuals)
@@ -182,7 +216,7 @@ class _Search:
                 )
                 state, other = self.best_with_rho(state, finer, 0.0)
                 if other.value < ceiling:
-                    point = self.settle(state, other.amounts)
+                    point = self.pruned(self.settle(state, other.amounts))
                     residuals = _residuals(point)
         return point, residuals
 
@@ -215,6 +249,10 @@ def _valley(
         best = lower
 
 
+def _from_lines(space: Space) -> Linearization:
+    return linearize(space, space.from_lines(space.problem.first_lines))
+
+
 def _residuals(point: Evaluation) -> BinnedResiduals:
     space = point.criterion.space
     return binned_residuals(space.problem, space.predictor(point.vector))
@@ -243,12 +281,14 @@ def search(
 ) -> Selection:
     """Choose what the formula leaves open. The problem of the space that is returned holds ρ."""
     seeker = _Search(problem, degrees, report)
+    seeker.drop([j for j in seeker.shrinking if start is not None and start[j][-1] >= DROPPED])
     point, residuals = seeker.run(None if start is None else np.concatenate([[], *start]))
     point = seeker.rounded(point)
     space, amounts = point.criterion.space, point.amounts.copy()
     for k, each in enumerate(seeker.limits):
         if each.limit is not None and each.low < each.high <= amounts[k]:
             amounts[k] = each.limit
+    amounts[seeker.counts[seeker.dropped].astype(int) - 1] = DROPPED
     squares = point.coefficients**2 + point.dispersion * point.elimination.inverse_diagonal
     noise = point.dispersion / problem.calibration.information
     priors = seeker.priors(amounts, space)

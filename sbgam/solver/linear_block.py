@@ -68,6 +68,7 @@ class LinearBlock:
     intercept: np.ndarray  # the coefficients that come nearest to the constant one
     has_constant: bool  # whether `intercept` is exact
     owners: tuple[str, ...]  # the term of each column
+    shrinking_constants: dict[int, int]  # by term, the column of one that may vanish with it
 
     @property
     def size(self) -> int:
@@ -165,8 +166,12 @@ def identify(
     names: Sequence[str],
     owners: Sequence[str],
     to_params: Matrix,
+    select: bool,
 ) -> LinearBlock:
-    """`names` and `owners` are those of the formula's linear columns, and their terms."""
+    """`names` and `owners` are those of the formula's linear columns, and their terms.
+
+    What may vanish has a prior, so it may be collinear with anything, and stands in for nothing.
+    """
     fixed = [j for j, term in enumerate(terms) if not term.levels]
     varying = [j for j in fixed if terms[j].options.by is not None]
     gram = rows.total(_gram, varying)
@@ -174,28 +179,41 @@ def identify(
     straight.sort(key=lambda term: not term.line_count)  # those in the block come first
     one = len(names) + len(straight)
     described = [*names, *(f"The straight line in {term.label}" for term in straight)]
-    _refuse_collinear(gram[:one, :one], described)
+    free = {k: term for k, term in enumerate(straight, len(names)) if not term.shrinks(select)}
+    checked = [*range(len(names)), *free]
+    _refuse_collinear(gram[np.ix_(checked, checked)], [described[k] for k in checked])
 
-    lines = [k for k, term in enumerate(straight, len(names)) if term.line_count]
+    lines = [k for k, term in free.items() if term.line_count]
     column = dict.fromkeys(fixed, one) | {j: k for k, j in enumerate(varying, one + 1)}
     wanted = [one, *column.values()]
     left = _unexplained(gram, [*range(len(names)), *lines], wanted)
-    uncentred = []
+    uncentred, shrinking = list[int](), {}
     for k, j in enumerate(fixed, 1):
         if left[k, k] > _COLLINEAR * gram[column[j], column[j]]:
+            if j in varying and terms[j].options.level is None and terms[j].shrinks(select):
+                shrinking[j] = len(names) + len(uncentred)
             uncentred.append(j)
             left -= np.outer(left[k], left[k] / left[k, k])
 
     basis = [*range(len(names)), *(column[j] for j in uncentred), *lines]
-    solutions = factorize(gram[np.ix_(basis, basis)]).solve(gram[np.ix_(basis, wanted)]).T
+    first, counts = len(names) + len(uncentred), tuple(term.line_count for term in terms)
+    solutions = np.zeros((len(wanted), first + sum(counts)))
+    fits = factorize(gram[np.ix_(basis, basis)]).solve(gram[np.ix_(basis, wanted)])
+    solutions[:, [*range(first), *(k + len(uncentred) for k in lines)]] = fits.T
     solutions[np.abs(solutions) < 1e-11] = 0
-    constants = np.zeros((len(terms), len(basis)))
+    constants = np.zeros((len(terms), solutions.shape[1]))
     constants[fixed] = solutions[1:] * np.sqrt([terms[j].square for j in fixed])[:, None]
-    counts = tuple(term.line_count for term in terms)
     labels = [terms[j].label for j in uncentred] + [t.label for t in straight if t.line_count]
     exact = bool(left[0, 0] <= _COLLINEAR * gram[one, one])
     return LinearBlock(
-        to_params, tuple(uncentred), counts, constants, solutions[0], exact, (*owners, *labels)
+        to_params,
+        tuple(uncentred),
+        counts,
+        constants,
+        solutions[0],
+        exact,
+        (*owners, *labels),
+        shrinking,
     )
 
 

@@ -168,7 +168,8 @@ def prepare(statement: Statement, fine: Collection[int] = ()) -> Problem:
     joined = () if statement.lags is None else samples.total(_joined, statement.lags)
     slots, scaling = Slots(terms, joined), Standardization.of(totals)
     rows = samples.map(_encode, slots, scaling, statement.lags)
-    block = identify(rows, terms, statement.linear_names, statement.linear_terms, scaling.to_params)
+    names = statement.linear_names, statement.linear_terms
+    block = identify(rows, terms, *names, scaling.to_params, statement.select)
     rows = rows.map(with_constants, block) if block.uncentred else rows
     return _fit_lines(statement, rows, model, slots, block, totals)
 
@@ -251,6 +252,13 @@ def _fit_lines(
         rho=statement.rho or 0.0,
     )
     owners, ridge = np.array(block.owners), problem.separation_ridge
+    # There may be more lines that can vanish than rows. Each adds an observation to their ridge; a
+    # line's column has a mean square of about a twelfth.
+    shrinking = np.zeros(len(start), dtype=bool)
+    shrinking[list(block.shrinking_constants.values())] = True
+    for term, lines in zip(slots.terms, block.lines, strict=True):
+        shrinking[lines] = term.shrinks(statement.select)
+    held = shrinking * shrinking.sum() * problem.observation / 12
     while True:
         fit = fit_glm(
             rows,
@@ -258,13 +266,13 @@ def _fit_lines(
             linear_columns,
             [start],
             tolerance=0.02 * min(unit, model.radius or unit),
-            ridge=problem.ridge,
+            ridge=problem.ridge + held,
             negligible=1e-6 * ridge,
         )
         if fit.runaway is None:
             sound = model.quadratic or fit.sums.pearson < 2 * problem.null_pearson
             return replace(problem, glm_fit=fit.beta, glm_sound=bool(sound))
-        free = (problem.ridge == 0) & (owners != "Intercept")
+        free = (problem.ridge == 0) & (owners != "Intercept") & ~shrinking
         if not free.any():
             return problem
         culprit = owners == owners[free][np.argmax(np.abs(fit.runaway[free]))]

@@ -83,6 +83,30 @@ class Space:
         ]
 
     @cached_property
+    def owned(self) -> list[np.ndarray]:
+        """`positions`, after that of the term's constant if it may vanish with the term."""
+        constants = self.problem.block.shrinking_constants
+        return [
+            np.append(constants[j], own)[None] if j in constants else own
+            for j, own in enumerate(self.positions)
+        ]
+
+    def log_precision(self, j: int, amounts: np.ndarray) -> np.ndarray:
+        """Of what term j owns, for each row of `amounts`."""
+        component = self.components[j]
+        logs = component.log_precision(amounts)
+        if j not in self.problem.block.shrinking_constants:
+            return logs
+        return np.hstack([component.log_constant_precision(amounts), logs])
+
+    def precision_of(self, j: int, component: Component) -> np.ndarray:
+        """Of what term j owns, were it this component."""
+        if j not in self.problem.block.shrinking_constants:
+            return component.precision
+        constant = component.log_constant_precision(component.amounts[None])
+        return np.append(np.exp(constant), component.precision)
+
+    @cached_property
     def smoothers(self) -> dict[int, Banded]:
         """By position, the terms whose windows are integrated over."""
         return {j: c.smoother for j, c in enumerate(self.components) if c.smoother is not None}
@@ -116,8 +140,8 @@ class Space:
     def precision(self) -> np.ndarray:
         """The prior precision of each coefficient, relative to the dispersion."""
         precision = self.from_lines(self.problem.ridge)
-        for component, positions in zip(self.components, self.positions, strict=True):
-            precision[positions] += component.precision
+        for j, component in enumerate(self.components):
+            precision[self.owned[j]] += self.precision_of(j, component)
         return precision
 
     @cached_property

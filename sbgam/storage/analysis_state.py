@@ -48,6 +48,9 @@ def dump(analysis: Analysis) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "concurvity": analysis.tests.concurvity,
         "decisive": np.reshape(analysis.tests.decisive, (-1, 2)),
     }
+    if layout.dropped:
+        rows = (np.vstack(analysis.readmitted[j]).ravel() for j in layout.dropped)
+        arrays["readmitted"] = np.concatenate(list(rows))
     if random is not None:
         upper = sparse.triu(random.information, format="csr").sorted_indices().tocoo()
         header["random_pairs"] = int(upper.nnz)
@@ -66,6 +69,7 @@ def _dump_term(analysis: Analysis, j: int) -> dict[str, Any]:
         "readout": readout_state.dump(analysis.layout.readouts[j]),
         "asymptotic": bool(analysis.asymptotic_variance[j].size),
         "blocked": analysis.random is not None and j in analysis.random.blocked,
+        "dropped": j in analysis.layout.dropped,
         "variances": [
             {"name": each.name} | {k: literals.dump(float(getattr(each, k))) for k in _VARIANCE}
             for each in analysis.variance_components
@@ -77,7 +81,8 @@ def _dump_term(analysis: Analysis, j: int) -> dict[str, Any]:
 def load(header: dict[str, Any], array: Arrays, spec: Specification) -> Analysis:
     terms, pairs = header["terms"], header["random_pairs"]
     require(type(terms) is list and len(terms) == len(spec.smooths), "the terms do not match")
-    flags = [header["widens"], *(term[key] for term in terms for key in ("asymptotic", "blocked"))]
+    keys = "asymptotic", "blocked", "dropped"
+    flags = [header["widens"], *(term[key] for term in terms for key in keys)]
     require(all(type(flag) is bool for flag in flags), "a flag is neither true nor false")
     require(type(pairs) is int and pairs >= 0, "random_pairs is not a count")
     layout = Layout(
@@ -86,6 +91,7 @@ def load(header: dict[str, Any], array: Arrays, spec: Specification) -> Analysis
         tuple(len(spec.levels_of(j)) for j in range(len(terms))),
         header["widens"],
         tuple(term.shape for term in spec.smooths),
+        tuple(j for j, term in enumerate(terms) if term["dropped"]),
     )
     limits.check_layout(layout, pairs)
 
@@ -99,6 +105,7 @@ def load(header: dict[str, Any], array: Arrays, spec: Specification) -> Analysis
         "random": _load_random(header, array, layout) if size > fixed else None,
         "pilot": Normal(array("pilot", size), array("pilot_covariance", fixed, fixed)),
         "asymptotic_variance": _split(array("asymptotic_variance", 2, sum(asymptotic)), asymptotic),
+        "readmitted": _load_readmitted(array, layout) if layout.dropped else {},
         "asymptotic_bias": array("asymptotic_bias", size),
         "data_share": _split(array("data_share", sum(points)), points),
         "edf": array("edf", count),
@@ -143,6 +150,14 @@ def _load_variances(term: dict[str, Any], layout: Layout, j: int) -> list[Varian
         VarianceComponent(j, each["name"], *(_number(each[key]) for key in _VARIANCE))
         for each in term["variances"]
     ]
+
+
+def _load_readmitted(array: Arrays, layout: Layout) -> dict[int, Normal]:
+    require(not any(layout.levels[j] for j in layout.dropped), "a random term is dropped")
+    sizes = [layout.readouts[j].size for j in layout.dropped]
+    cells = [size * (size + 1) for size in sizes]
+    parts = zip(layout.dropped, _split(array("readmitted", sum(cells)), cells), sizes, strict=True)
+    return {j: Normal(own[:size], own[size:].reshape(size, size)) for j, own, size in parts}
 
 
 def _load_random(header: dict[str, Any], array: Arrays, layout: Layout) -> RandomPart:

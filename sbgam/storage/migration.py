@@ -25,7 +25,7 @@ def from_version_1(
         raise ValueError("the grids, bandwidths or spans are not lists")
     by_margin = {name: [[value] for value in fit[name]] for name in ("bandwidths", "spans")}
     renamed = {"estimated_parameter": fit["estimated_alpha"]}
-    curve = {"asymptotic": True, "blocked": False, "variances": []}
+    curve = {"asymptotic": True, "blocked": False, "dropped": False, "variances": []}
     terms = [curve | {"readout": {"kind": "grid", "grid": points}} for points in grids]
     ends = linear_count + np.cumsum([0, *(2 * len(points) for points in grids)])
 

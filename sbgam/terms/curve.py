@@ -20,14 +20,21 @@ from sbgam.smoothing.warp import Warp
 from sbgam.smoothing.waves import Waves
 from sbgam.terms import spectrum
 from sbgam.terms.margin import Margin, points_for
-from sbgam.terms.protocol import Amount, Calibration, Component, Ladder, Readout, Residuals, Term
+from sbgam.terms.protocol import (
+    SHRINKAGE,
+    Amount,
+    Calibration,
+    Component,
+    Ladder,
+    Readout,
+    Residuals,
+    Term,
+)
 from sbgam.terms.scale import best_warp
 
 # The pilot's span, as a share of the curve's and at most; set on the coverage benchmark. A curve
 # that is fitted as a straight line may still bend a little, and its band must allow for that.
 PILOT_SHARE, PILOT_WIDEST = 0.7, 0.28
-# A prior precision over the information. It starts by halving a straight line.
-SHRINKAGE = Amount(0.1, 1e-10, 1e7)
 # No wave bends at its ends, which on some scales leaves a straight line as the only convex sum. So
 # where such a constraint binds, the waves reach past the data. On six curves 0.05 was enough.
 _INSET = 0.05
@@ -107,13 +114,7 @@ class Curve(Term):
 
     def amounts(self, calibration: Calibration) -> tuple[Amount, ...]:
         span = spectrum.span_amount(self.margin, self.kernel, self._most_waves(calibration))
-        shrinks = self.line_count and (calibration.select or self.options.shrink)
-        return (span, SHRINKAGE) if shrinks else (span,)
-
-    def line_precision(self, ratio: np.ndarray, calibration: Calibration) -> np.ndarray:
-        """The log prior precision of the straight line, at this ratio to its information."""
-        size = self.mass @ self.margin.standardize(self.margin.bins.values) ** 2
-        return np.log(ratio * calibration.information * size)
+        return (span, SHRINKAGE) if self.shrinks(calibration.select) else (span,)
 
     def wave_count(self, span: float, calibration: Calibration) -> int:
         return spectrum.wave_count(self.margin, self.kernel, span, self._most_waves(calibration))
@@ -176,12 +177,10 @@ class Spectrum(Component):
         logs = super().log_precision(amounts)
         waves = spectrum.wave_penalty(term.kernel, amounts[:, :1] * self.waves.frequencies)
         logs[:, term.line_count :] = information + waves
-        if amounts.shape[1] > 1:
-            logs[:, 0] = term.line_precision(amounts[:, 1], calibration)
         if calibration.ridge:
             own = logs[:, term.line_count :]
             np.logaddexp(own, np.log(calibration.ridge * term.square), out=own)
-        return logs
+        return self.with_shrinkage(logs, amounts)
 
     @property
     def least_amounts(self) -> np.ndarray:

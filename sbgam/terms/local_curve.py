@@ -207,12 +207,6 @@ class LocalFit(Component):
         stabilizer = strength * roughness(smoother) + np.diag(curvature.ravel())
         return term.square * (matrix + calibration.observation * stabilizer)
 
-    def log_precision(self, amounts: np.ndarray) -> np.ndarray:
-        logs = super().log_precision(amounts)
-        if amounts.shape[1] > 1:
-            logs[:, 0] = self.term.line_precision(amounts[:, 1], self.calibration)
-        return logs
-
     @cached_property
     def readout(self) -> GridCurve:
         return GridCurve(self.smoother.curve_grid)

@@ -69,6 +69,11 @@ class Residuals(NamedTuple):
         return float(np.clip(self.pearson / self.nobs, *self.dispersion_range) * self.weights.sum())
 
 
+# The last amount of a term that may vanish: the prior precision of its straight lines over their
+# information. A term that has been dropped has the value `DROPPED` there.
+SHRINKAGE, DROPPED = Amount(0.1, 1e-10, 1e7), 1e14
+
+
 class Ladder(NamedTuple):
     """Some of all the coefficients of a term, smoothest first."""
 
@@ -180,6 +185,10 @@ class Term(ABC):
         """The term on the scale that best suits the residuals of the straight lines."""
         return self
 
+    def shrinks(self, select: bool) -> bool:
+        """Whether it may vanish. One whose degrees of freedom are given keeps them."""
+        return not self.levels and self.options.df is None and (select or self.options.shrink)
+
     @abstractmethod
     def amounts(self, calibration: Calibration) -> tuple[Amount, ...]:
         """Its amounts of smoothing."""
@@ -240,6 +249,7 @@ class Component(ABC):
     # The windows over which the smoothed quasilikelihood is integrated. It is None if each row has
     # one value of the term, or if the spread within a window is already in the penalty.
     smoother: Banded | None = field(default=None, kw_only=True)
+    damping: float = field(default=0.0, kw_only=True)  # the term is divided by one plus this
 
     @property
     def size(self) -> int:
@@ -253,9 +263,55 @@ class Component(ABC):
         """
         return np.full((len(amounts), self.term.line_count + self.size), -np.inf)
 
+    def with_shrinkage(self, logs: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        """`logs`, with what `SHRINKAGE` adds. Where a span cannot grow, it shrinks the bends too.
+
+        The paper's estimator is not shrunk: it is kept as it is, or dropped.
+        """
+        term = self.term
+        if not self._has_shrinkage(amounts) or self.smoother is not None:
+            return logs
+        stuck = any(margin.given_span is not None for margin in term.margins)
+        part = slice(None if stuck else term.line_count)
+        added = np.log(amounts[:, -1:]) + np.logaddexp(logs[:, part], self._log_information[part])
+        logs[:, part] = np.logaddexp(logs[:, part], added)
+        return logs
+
+    def log_constant_precision(self, amounts: np.ndarray) -> np.ndarray:
+        """As `log_precision`, for the constant of a numeric `by` that the formula leaves to it."""
+        ratio = amounts[:, -1:] if self._has_shrinkage(amounts) else np.zeros((len(amounts), 1))
+        information = self.calibration.information * self.term.mass.sum()
+        return np.log((ratio + self.damping) * information)
+
+    def _has_shrinkage(self, amounts: np.ndarray) -> bool:
+        """A pilot's amounts leave it out."""
+        return amounts.shape[-1] == self._count_with_shrinkage
+
+    @cached_property
+    def _count_with_shrinkage(self) -> int | None:
+        term, calibration = self.term, self.calibration
+        return len(term.amounts(calibration)) if term.shrinks(calibration.select) else None
+
+    @cached_property
+    def _log_information(self) -> np.ndarray:
+        """In each of all its coefficients alone, at the weights of the constant model."""
+        term = self.term
+        lines = [term.mass @ line**2 for line in term.lines(term.points)[: term.line_count]]
+        # A wave has a mean square of one, and a window has the weight of its rows.
+        own = np.full(self.size, term.mass.sum())
+        own = own if self.smoother is None else term.mass @ abs(self.table) + 1e-6 * own / self.size
+        return np.log(self.calibration.information * term.square * np.append(lines, own))
+
+    @property
+    def dropped(self) -> bool:
+        return self._has_shrinkage(self.amounts) and bool(self.amounts[-1] >= DROPPED)
+
     @cached_property
     def precision(self) -> np.ndarray:
-        return np.exp(self.log_precision(self.amounts[None])[0])
+        precision = np.exp(self.log_precision(self.amounts[None])[0])
+        if damping := DROPPED if self.dropped else self.damping:
+            precision += damping * (precision + np.exp(self._log_information))
+        return precision
 
     @property
     def penalty(self) -> np.ndarray | None:

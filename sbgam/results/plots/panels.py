@@ -157,6 +157,8 @@ class Panels:
             ylabel += f", difference from {self._levels(group[0])[reference]}"
         if view.deriv:
             ylabel = f"slope of {ylabel}" + ("" if term.axis.kind == "number" else ", per day")
+        if len(group) == 1 and group[0] in self._results._analysis.layout.dropped:
+            ylabel += " (dropped)"
         curves = [self._curve(j, abscissa, mean, shifted, _RESIDUALS // len(group)) for j in group]
         factor = "" if term.level is None else str(term.by)
         return Panel(curves, abscissa, ylabel, factor, mean, bool(view.rug))
@@ -253,7 +255,9 @@ class Panels:
                 errors = self._working_residuals[own[shown]] / (1 if by is None else by[own[shown]])
                 residuals = (at[shown], target(at[shown]).value(vector) + errors)
         ends = None if view.band is None else (values[1], values[2])
-        return Trace(term.label, term.level, x, values[0], ends, *self._density(j), rows, residuals)
+        marked = term.level is not None and j in layout.dropped and shifted
+        level = f"{term.level} (curve dropped)" if marked else term.level
+        return Trace(term.label, level, x, values[0], ends, *self._density(j), rows, residuals)
 
 
 def thinned(x: np.ndarray, limit: int = _RESIDUALS) -> np.ndarray:

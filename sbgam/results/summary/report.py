@@ -220,7 +220,7 @@ def _smoothing(term: SmoothTerm, span: float, degree: int) -> str:
 
 
 def _bandwidth_text(term: SmoothTerm, kind: str, bandwidth: float) -> str:
-    if kind in ("line", "flat"):
+    if kind in ("line", "flat", "dropped"):
         return kind
     unit = " days" if kind == "bw" and term.axis.kind != "number" else ""
     return f"{kind}={float(f'{bandwidth:.3g}'):g}{unit}"
@@ -231,12 +231,14 @@ def _axes_text(term: SmoothTerm, kinds: list[str], bandwidths: list[float]) -> s
     texts = list(map(_bandwidth_text, term.margins or (term,), kinds, bandwidths))
     if len(texts) == 2 and kinds[0] == kinds[1] and "=" in texts[0]:
         return f"{kinds[0]}=({', '.join(text.partition('=')[2] for text in texts)})"
-    return ", ".join(texts)
+    return "dropped" if "dropped" in texts else ", ".join(texts)
 
 
 def _typical(results: WaldMethods, j: int) -> tuple[float, float]:
     """The root mean squares of a fixed term's bias and standard error, over its data."""
     analysis, layout = results._analysis, results._analysis.layout
+    if j in layout.dropped:
+        return 0.0, 0.0
     target = Target(layout, [Piece(j, 0, layout.grids[j].points)])
     bias = analysis.mean_square(j, target.value(analysis.asymptotic_bias) ** 2)
     variance = analysis.mean_square(j, np.maximum(target.variance(analysis.covariance), 0))
@@ -250,14 +252,14 @@ def _smooth_table(results: WaldMethods) -> TermTable:
     bandwidths = [record.bandwidths[j] for j in positions]
     kinds = [
         [
-            _smoothing(margin, span, record.degree)
+            "dropped" if j in analysis.layout.dropped else _smoothing(margin, span, record.degree)
             for margin, span in zip(term.margins or (term,), record.spans[j], strict=True)
         ]
         for j, term in zip(positions, terms, strict=True)
     ]
     typical = [_typical(results, j) for j in positions]
     values: dict[str, list[Any]] = {
-        "smoothing": [", ".join(own) for own in kinds],
+        "smoothing": ["dropped" if "dropped" in own else ", ".join(own) for own in kinds],
         "bandwidth": [tuple(own) if own[1:] else own[0] for own in bandwidths],
         "edf": analysis.edf[positions].tolist(),
         "bias": [bias for bias, _ in typical],
@@ -361,6 +363,9 @@ def _notes(results: WaldMethods) -> list[str]:
             "mimic most of such a curve, so its shape is less certain than the fit as a whole."
         )
     notes += _decisive_rows(results)
+    notes += [f"{t.label} is held {' and '.join(t.shape)}." for t in spec.smooths if t.shape]
+    if results._analysis.layout.dropped:
+        notes.append("Selection has set the dropped terms to zero. Their tests ignore that.")
     notes.append(
         "A curve's bias and std err are root mean squares over the data, and conc. is its "
         "concurvity. P(zero) is the p-value of the test of no effect, which has df degrees of "

@@ -11,9 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from sbgam.smoothing.gain import half_gain
-from sbgam.terms.curve import SHRINKAGE
 from sbgam.terms.margin import LINE_SPAN, Margin, points_for
-from sbgam.terms.protocol import Amount, Calibration, Component, Ladder, Term
+from sbgam.terms.protocol import SHRINKAGE, Amount, Calibration, Component, Ladder, Term
 from sbgam.terms.surfaces.cells import CELLS_PER_SPAN, Cells
 from sbgam.terms.surfaces.region import Region
 from sbgam.terms.surfaces.sheets import FLAT, Sheet, WaveSheet
@@ -74,16 +73,10 @@ class Surface(Term):
         lines = [first * second if k == 2 else (first, second)[k] for k in self.straight]
         return [line / self.square**0.5 for line in lines]
 
-    def line_precision(self, ratio: np.ndarray, calibration: Calibration) -> np.ndarray:
-        """The log prior precision of each line, at these ratios to its information."""
-        sizes = [self.square * self.mass @ line**2 for line in self.lines(self.points)]
-        return np.log(np.outer(ratio, sizes) * calibration.information)
-
     def amounts(self, calibration: Calibration) -> tuple[Amount, ...]:
         spans = tuple(self._span(margin) for margin in self.margins)
-        shrinks = self.line_count and (calibration.select or self.options.shrink)
         steepness = STEEPNESS if self.chooses_steepness else Amount(1.0, 1.0, 1.0)
-        return (*spans, steepness, *[SHRINKAGE] * bool(shrinks))
+        return (*spans, steepness, *[SHRINKAGE] * self.shrinks(calibration.select))
 
     @property
     def chooses_steepness(self) -> bool:
@@ -198,12 +191,6 @@ class SurfaceComponent(Component):
 
     term: Surface
 
-    def log_precision(self, amounts: np.ndarray) -> np.ndarray:
-        logs, term = super().log_precision(amounts), self.term
-        if amounts.shape[1] > 3:
-            logs[:, : term.line_count] = term.line_precision(amounts[:, 3], self.calibration)
-        return logs
-
     def mean_everywhere(self) -> np.ndarray:
         cells = self.term.all_cells
         assert cells is not None
@@ -231,7 +218,7 @@ class WavePlanes(SurfaceComponent):
         own += np.log(calibration.information * term.weight * term.crowding)
         if calibration.ridge:
             np.logaddexp(own, np.log(calibration.ridge * term.square), out=own)
-        return logs
+        return self.with_shrinkage(logs, amounts)
 
     @property
     def least_amounts(self) -> np.ndarray:
