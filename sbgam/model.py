@@ -47,8 +47,9 @@ class SBGAM:
         Columns that enter linearly. An intercept is added unless one of them is constant.
     family, degree, kernel, offset, exposure, freq_weights, var_weights, missing
         As in `from_formula`.
-    bw, span, adaptive, support, gridsize, period
+    bw, span, adaptive, support, gridsize, period, shape
         The options of `s()`: one value for every smooth, or a sequence with one for each.
+        A pair of shapes goes inside such a sequence.
     """
 
     def __init__(
@@ -71,6 +72,7 @@ class SBGAM:
         support: Any = None,
         gridsize: Any = None,
         period: Any = None,
+        shape: Any = None,
     ) -> None:
         self._configure(family, degree, kernel, exposure)
         training = read_arrays(
@@ -84,6 +86,7 @@ class SBGAM:
             support=support,
             gridsize=gridsize,
             period=period,
+            shape=shape,
             offset=offset,
             exposure=exposure,
             freq_weights=freq_weights,

@@ -122,6 +122,7 @@ def read_arrays(
     support: Any = None,
     gridsize: Any = None,
     period: Any = None,
+    shape: Any = None,
     offset: Any = None,
     exposure: Any = None,
     freq_weights: Any = None,
@@ -139,6 +140,7 @@ def read_arrays(
         "support": support,
         "gridsize": gridsize,
         "period": period,
+        "shape": shape,
     }
     formula, table, names = describe_arrays(endog, exog_smooth, exog, options)
     given = _given(offset, exposure, freq_weights, var_weights)

@@ -201,7 +201,7 @@ class _Search:
             # With more coefficients than rows, the way to the minimum leads towards interpolation.
             rough = minimize(Restricted(state), start, self.bounds, steps=_SCREENING_STEPS)
             self.drop(worth_dropping(rough, self.kept, len(self.shrinking)))
-            start = np.clip(rough.amounts, self.bounds.low, self.bounds.high)
+            start = np.clip(start, self.bounds.low, self.bounds.high)
         point = self.pruned(self.settle(state, start))
 
         space, residuals = point.criterion.space, _residuals(point)

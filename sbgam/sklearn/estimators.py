@@ -1,6 +1,7 @@
 """The regressor and the classifier."""
 
 import warnings
+from collections.abc import Collection
 from typing import Any, Self
 
 import numpy as np
@@ -12,8 +13,10 @@ from statsmodels.genmod import families
 
 from sbgam.columns.spelling import listing
 from sbgam.columns.threads import FILTERS_LOCK, one_at_a_time
+from sbgam.families.quasilikelihood import quasilikelihood
 from sbgam.formula import MAX_LINEAR_COLUMNS, Axis
 from sbgam.model import SBGAM
+from sbgam.results.results import SBGAMResults
 from sbgam.sklearn.features import (
     Feature,
     as_floats,
@@ -21,6 +24,7 @@ from sbgam.sklearn.features import (
     positions_of,
     typed_columns,
 )
+from sbgam.sklearn.monotone import SHAPE_OF, read_directions, with_signed_slopes
 from sbgam.sklearn.weights import are_counts, read_weights
 
 _MIN_DISTINCT = 5  # values of a feature that is smoothed
@@ -38,12 +42,14 @@ class _Estimator(BaseEstimator):
         degree: int = 1,
         kernel: str = "epanechnikov",
         bandwidth_method: str = "reml",
+        monotonic_cst: Any = None,
     ) -> None:
         self.linear = linear
         self.span = span
         self.degree = degree
         self.kernel = kernel
         self.bandwidth_method = bandwidth_method
+        self.monotonic_cst = monotonic_cst
 
     def _names(self) -> list[str]:
         numbered = [f"x{j}" for j in range(self.n_features_in_)]
@@ -82,17 +88,26 @@ class _Estimator(BaseEstimator):
         response = "y"
         while response in names:
             response += "_"
-        self.results_ = SBGAM(
-            pd.Series(y, name=response, dtype=float),
-            frame.iloc[:, curved],
-            frame.iloc[:, sorted(set(kept) - set(curved))],
-            family=family,
-            span=self.span,
-            degree=self.degree,
-            kernel=self.kernel,
-            freq_weights=weights if counts else None,
-            var_weights=None if counts else weights,
-        ).fit(bandwidth_method=self.bandwidth_method)
+        # The constraints are on the prediction, which some links turn round.
+        turn = 1 if family is None else quasilikelihood(family).direction
+        signs = turn * np.array(read_directions(self.monotonic_cst, names, self._features))
+
+        def fit_without(flat: Collection[int]) -> SBGAMResults:
+            return SBGAM(
+                pd.Series(y, name=response, dtype=float),
+                frame.iloc[:, curved],
+                frame.iloc[:, sorted(set(kept) - {*curved, *flat})],
+                family=family,
+                span=self.span,
+                shape=[SHAPE_OF[signs[j]] for j in curved],
+                degree=self.degree,
+                kernel=self.kernel,
+                freq_weights=weights if counts else None,
+                var_weights=None if counts else weights,
+            ).fit(bandwidth_method=self.bandwidth_method)
+
+        lines = {j: (names[j], signs[j]) for j in kept if signs[j] and j not in curved}
+        self.results_ = with_signed_slopes(fit_without, lines)
         is_curved = np.isin(np.arange(len(names)), curved)
         self._limits = np.where(is_curved, [X.min(axis=0), X.max(axis=0)], [[-np.inf], [np.inf]])
         terms = self.results_.predict(frame, which="terms") if self._codes else {}
@@ -194,6 +209,9 @@ class SBGAMRegressor(RegressorMixin, _Estimator):
         As in `sbgam.gam`.
     bandwidth_method
         "reml" or "plugin", as in `SBGAM.fit`.
+    monotonic_cst
+        For each feature, 1 if the prediction may only rise with it, -1 if it may only fall, and 0
+        if it is free. An array, or a dict by name.
 
     Attributes
     ----------
@@ -210,6 +228,7 @@ class SBGAMRegressor(RegressorMixin, _Estimator):
         degree: int = 1,
         kernel: str = "epanechnikov",
         bandwidth_method: str = "reml",
+        monotonic_cst: Any = None,
     ) -> None:
         super().__init__(
             linear=linear,
@@ -217,6 +236,7 @@ class SBGAMRegressor(RegressorMixin, _Estimator):
             degree=degree,
             kernel=kernel,
             bandwidth_method=bandwidth_method,
+            monotonic_cst=monotonic_cst,
         )
         self.family = family
 

@@ -93,7 +93,7 @@ class Maps(Panels):
             margin = term.margins[slope - 1]
             title = f"slope of {title} in {margin.name}"
             title += "" if margin.axis.kind == "number" else ", per day"
-        return title
+        return title + " (dropped)" * (j in self._results._analysis.layout.dropped)
 
     def maps(self, group: list[int], slope: int, se: bool = False) -> list[Map]:
         """A map of each surface in `group`, all on the same axes."""
