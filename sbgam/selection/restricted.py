@@ -81,7 +81,7 @@ class Restricted:
         """A term's log P at the points of its stencil. Many terms stay put from step to step."""
         key, known = amounts.tobytes(), self._known.get(j)
         if known is None or known[0] != key:
-            logs = self.space.components[j].log_precision(amounts * _stencil(len(amounts))[0])
+            logs = self.space.log_precision(j, amounts * _stencil(len(amounts))[0])
             known = self._known[j] = key, logs
         return known[1]
 

@@ -16,8 +16,8 @@ from scipy import optimize
 from sbgam.selection.degrees import Degrees, constrained
 from sbgam.selection.descent import Bounds, minimize
 from sbgam.selection.dispersion import penalized_edf, update_parameter
-from sbgam.selection.laplace import determinant_gradient
 from sbgam.selection.dropping import worth_dropping
+from sbgam.selection.laplace import determinant_gradient
 from sbgam.selection.residuals import (
     BinnedResiduals,
     binned_residuals,
