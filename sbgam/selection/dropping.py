@@ -5,13 +5,17 @@ little noise in it. So keeping the k-th of d such terms adds 2·log(d/k) to the 
 the penalty of Foster and Stine: it is high where few terms matter, and nothing where all do.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import product
 
 import numpy as np
 
+from sbgam.selection.descent import Bounds
 from sbgam.selection.restricted import Evaluation
 from sbgam.solver.matrices import Cholesky
+from sbgam.terms.protocol import Amount
 
+_CLEARLY = 2.0  # the fall in the criterion that undoes a dropping, so that the two do not alternate
 _VANISHED = 0.01  # the degrees of freedom below which a term is dropped without more ado
 
 
@@ -21,6 +25,40 @@ def worth_dropping(point: Evaluation, kept: Sequence[int], count: int) -> list[i
     order, rises = _weakest_first(point, [j for j in kept if j not in gone])
     savings = np.cumsum(2 * np.log(count / np.arange(len(order), 0, -1)))
     return gone + order[: int(np.argmin(np.append(0, rises - savings)))]
+
+
+def trial_amounts(limits: Sequence[Amount]) -> np.ndarray:
+    """A few rows of amounts about a term's start: its spans vary, and so does its shrinkage."""
+    start, bounds = np.array([each.start for each in limits]), Bounds.of(limits)
+    factors = np.array(list(product((0.5, 1, 4), (0.1, 1, 10))))
+    rows = start * np.where(bounds.power > 1, factors[:, :1], 1)
+    rows[:, -1] *= factors[:, 1]
+    return np.clip(rows, bounds.low, bounds.high)
+
+
+def worth_recalling(
+    point: Evaluation, trials: Mapping[int, np.ndarray], count: int
+) -> tuple[int, np.ndarray] | None:
+    """The dropped term that clearly earns its place after all, if any, and amounts for it.
+
+    `trials` has rows of amounts for each dropped term. `worth_dropping` is like a Wald test, which
+    fails where an effect is so large that it leaves no information. This is like the score test.
+    """
+    criterion, space = point.criterion, point.criterion.space
+    gram, best, found = criterion.gram, _CLEARLY, None
+    cost = 2 * np.log(count / (count - len(trials) + 1))
+    scores = criterion.right - gram @ point.coefficients
+    for j, rows in trials.items():
+        own = space.owned[j][0]
+        cross = np.vstack([gram.core[:, own], gram.border[:, own]])
+        left = cross[own] - cross.T @ point.elimination.solve(cross)
+        for amounts, logs in zip(rows, space.log_precision(j, rows), strict=True):
+            sd = np.where(logs > -np.inf, np.exp(-logs / 2), 0)
+            block = Cholesky(np.eye(len(own)) + left * np.outer(sd, sd))
+            explained = (sd * scores[own]) @ block.solve(sd * scores[own]) / point.dispersion
+            if (gain := explained - block.log_determinant - cost) > best:
+                best, found = gain, (j, amounts)
+    return found
 
 
 def _weakest_first(point: Evaluation, terms: list[int]) -> tuple[list[int], np.ndarray]:

@@ -16,7 +16,7 @@ from scipy import optimize
 from sbgam.selection.degrees import Degrees, constrained
 from sbgam.selection.descent import Bounds, minimize
 from sbgam.selection.dispersion import penalized_edf, update_parameter
-from sbgam.selection.dropping import worth_dropping
+from sbgam.selection.dropping import trial_amounts, worth_dropping, worth_recalling
 from sbgam.selection.laplace import determinant_gradient
 from sbgam.selection.residuals import (
     BinnedResiduals,
@@ -66,27 +66,38 @@ class _Search:
         self.rounds = 0
         select = problem.statement.select
         self.shrinking = [j for j, term in enumerate(problem.terms) if term.shrinks(select)]
-        self.dropped: list[int] = []
-
-    @property
-    def kept(self) -> list[int]:
-        return [j for j in self.shrinking if j not in self.dropped]
+        self.stated, self.dropped, self.recalled = degrees, list[int](), list[int]()
 
     def drop(self, terms: Sequence[int]) -> None:
-        """From now on, hold these terms where nothing is left of them."""
+        """Hold these terms, and those dropped before, where nothing is left of them."""
         self.dropped += terms
-        self.degrees = {j: each for j, each in self.degrees.items() if j not in terms}
+        self.degrees = {j: d for j, d in self.stated.items() if j not in self.dropped}
         owners = np.searchsorted(self.counts, np.arange(len(self.limits)), side="right")
-        self.bounds = self.bounds.holding(np.isin(owners, terms), self.bounds.high)
+        bounds = Bounds.of(self.limits)
+        self.bounds = bounds.holding(np.isin(owners, self.dropped), bounds.high)
+
+    def weak(self, point: Evaluation) -> list[int]:
+        kept = [j for j in self.shrinking if j not in self.dropped]
+        found = worth_dropping(point, kept, len(self.shrinking))
+        return [j for j in found if j not in self.recalled]
 
     def pruned(self, point: Evaluation) -> Evaluation:
-        """The minimum without the terms that are not worth keeping."""
-        while weak := worth_dropping(point, self.kept, len(self.shrinking)):
-            self.drop(weak)
-            amounts = np.clip(point.amounts, self.bounds.low, self.bounds.high)
-            old, vector = point.criterion.space, point.vector
+        """The minimum with just the terms that are worth keeping."""
+        while self.shrinking:
+            amounts, parts = point.amounts.copy(), point.criterion.parts
+            trials = {j: trial_amounts(self.limits[parts[j]]) for j in self.dropped}
+            if weak := self.weak(point):
+                self.drop(weak)
+            elif trials and (found := worth_recalling(point, trials, len(self.shrinking))):
+                j, amounts[parts[found[0]]] = found
+                self.dropped.remove(j)
+                self.recalled.append(j)
+                self.drop([])
+            else:
+                break
+            amounts, old = np.clip(amounts, *self.bounds[:2]), point.criterion.space
             space = self.priors(amounts, old)
-            state = linearize(space, space.carry(old, vector))
+            state = linearize(space, space.carry(old, point.vector))
             point = self.settle(state if state.finite else _from_lines(space), amounts)
         return point
 
@@ -200,7 +211,7 @@ class _Search:
         if len(self.shrinking) > 1 and space.design.fixed_count > problem.nobs:
             # With more coefficients than rows, the way to the minimum leads towards interpolation.
             rough = minimize(Restricted(state), start, self.bounds, steps=_SCREENING_STEPS)
-            self.drop(worth_dropping(rough, self.kept, len(self.shrinking)))
+            self.drop(self.weak(rough))
             start = np.clip(start, self.bounds.low, self.bounds.high)
         point = self.pruned(self.settle(state, start))
 

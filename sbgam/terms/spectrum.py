@@ -19,7 +19,7 @@ MOST_AUTOMATIC = 676  # which allows some 300 degrees of freedom
 START_SPAN, WIDEST_SPAN = 0.4, 8.0  # the widest leaves a millionth of the slowest wave
 _STIFFEST = 27.0  # the largest log penalty: a wave is then gone to twelve digits
 _SCAN_CELLS = 2048
-_SCAN_EVIDENCE = 12.0  # the fall in deviance at which residuals show detail; noise seldom gives 6
+_SCAN_EVIDENCE = 6.0  # the fall in deviance at which residuals show detail; noise seldom gives it
 
 
 def wave_penalty(kernel: Kernel, u: np.ndarray) -> np.ndarray:
