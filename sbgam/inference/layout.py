@@ -19,7 +19,7 @@ from sbgam.constraints.inequalities import sign_of
 from sbgam.passes.chunk import slices
 from sbgam.passes.design import Gram
 from sbgam.solver.arrowhead import Arrowhead, Elimination
-from sbgam.terms.protocol import Readout
+from sbgam.terms.readout import Readout
 
 _BLOCK_CELLS = 2**20
 

@@ -19,7 +19,7 @@ from sbgam.results.surface_table import (
     read_slope,
     surface_table,
 )
-from sbgam.terms.protocol import Readout
+from sbgam.terms.readout import Readout
 
 
 @dataclass(frozen=True)

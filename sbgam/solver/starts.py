@@ -12,7 +12,7 @@ from sbgam.smoothing.smoother import wrap
 from sbgam.solver.newton import maximize
 from sbgam.solver.space import Space
 from sbgam.terms.margin import Margin
-from sbgam.terms.protocol import Readout
+from sbgam.terms.readout import Readout
 
 _INTEGRATION_POINTS = 64
 _GRID = np.linspace(0, 1, 41)  # on which marginal integration gives each curve

@@ -15,7 +15,7 @@ from sbgam.inference.mixed.random_terms import VarianceComponent
 from sbgam.inference.robust.decisive import FEW
 from sbgam.storage import limits, literals, readout_state
 from sbgam.storage.limits import require
-from sbgam.terms.protocol import Readout
+from sbgam.terms.readout import Readout
 
 Arrays = Callable[..., np.ndarray]  # from a name and the dimensions that it must have
 _STATISTICS = ("nobs", "scale", "llf", "reference_df", "null_level", "tilt")

@@ -13,8 +13,8 @@ from sbgam.storage import limits
 from sbgam.storage.limits import require
 from sbgam.terms.curve import WaveCurve
 from sbgam.terms.local_curve import GridCurve
-from sbgam.terms.protocol import Readout
 from sbgam.terms.random_effect import Slope
+from sbgam.terms.readout import Readout
 from sbgam.terms.surfaces.region import RASTER, Region
 from sbgam.terms.surfaces.sheets import GridSheet, Sheet, WaveSheet
 from sbgam.terms.surfaces.tensor import Products, axis_waves

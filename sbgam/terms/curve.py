@@ -20,16 +20,8 @@ from sbgam.smoothing.warp import Warp
 from sbgam.smoothing.waves import Waves
 from sbgam.terms import spectrum
 from sbgam.terms.margin import Margin, points_for
-from sbgam.terms.protocol import (
-    SHRINKAGE,
-    Amount,
-    Calibration,
-    Component,
-    Ladder,
-    Readout,
-    Residuals,
-    Term,
-)
+from sbgam.terms.protocol import SHRINKAGE, Amount, Calibration, Component, Ladder, Residuals, Term
+from sbgam.terms.readout import Readout
 from sbgam.terms.scale import best_warp
 
 # The pilot's span, as a share of the curve's and at most; set on the coverage benchmark. A curve

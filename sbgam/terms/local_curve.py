@@ -18,7 +18,8 @@ from sbgam.smoothing.stabilizer import roughness
 from sbgam.terms import spectrum
 from sbgam.terms.curve import Curve, Spectrum
 from sbgam.terms.margin import LINE_SPAN, POINTS_PER_SPAN, points_for
-from sbgam.terms.protocol import Amount, Calibration, Component, Readout
+from sbgam.terms.protocol import Amount, Calibration, Component
+from sbgam.terms.readout import Readout
 
 MAX_GRID_POINTS = 4000  # over all terms; the largest matrix then takes about 1 GB
 MAX_TABLE_CELLS = 2**25  # grid points times bins, over all terms

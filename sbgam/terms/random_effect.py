@@ -12,7 +12,8 @@ import numpy as np
 from sbgam.smoothing.waves import Waves
 from sbgam.terms import spectrum
 from sbgam.terms.curve import WaveCurve
-from sbgam.terms.protocol import Amount, Calibration, Component, Readout, Term
+from sbgam.terms.protocol import Amount, Calibration, Component, Term
+from sbgam.terms.readout import Readout
 
 # A prior precision over the information in an average level. It starts by shrinking a level's
 # mean by a fifth.

@@ -85,6 +85,8 @@ def _scan_priors(kernel: Kernel, periodic: bool, count: int) -> tuple[np.ndarray
     """A ladder of spans, with each one's gains and its share of the log determinant."""
     spans = np.geomspace(span_for(kernel, count), START_SPAN, 24)
     penalty = np.exp(wave_penalty(kernel, np.outer(spans, Waves(count, periodic).frequencies)))
+    if not periodic:  # the slowest wave is the straight line, which is fitted already
+        penalty[:, 0] = np.inf
     return spans, 1 / (1 + penalty), np.log1p(1 / penalty).sum(axis=1)
 
 

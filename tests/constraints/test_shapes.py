@@ -151,6 +151,15 @@ def test_nothing_changes_if_the_free_fit_has_the_shape():
     assert_allclose(held.component(0), free.component(0), atol=1e-9)
 
 
+def test_steps_about_a_line_are_found():
+    """The restricted likelihood has a second minimum at the straight line."""
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 400)
+    truth = np.clip((x - 0.2) / 0.2, 0, 1) + np.clip((x - 0.65) / 0.15, 0, 1)
+    for _ in range(8):
+        data = pd.DataFrame({"x": x, "y": rng.normal(truth, 0.35)})
+        assert sbgam.gam("y ~ s(x, shape='increasing')", data).fit().edf.iloc[0] > 3
+
+
 def test_the_edf_is_the_divergence_of_the_fit():
     data = sample(n=30)
     formula = "y ~ s(x, span=0.15, shape='increasing')"

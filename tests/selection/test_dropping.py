@@ -113,6 +113,8 @@ def test_a_dropped_term_has_its_own_band_whatever_else_is_dropped():
     assert_allclose(many.component("s(a)")[ends], one.component("s(a)")[ends], rtol=0.3)
 
 
+# Among so many curves, a chance warning of correlation is beside the point.
+@pytest.mark.filterwarnings("ignore:The errors are correlated")
 def test_there_may_be_more_terms_than_rows():
     data = sample(n=50, nulls=53).assign(y=lambda d: d.y + d.eta)
     with pytest.raises(ValueError, match="collinear"):
@@ -137,6 +139,7 @@ def test_separation_is_still_named():
     with pytest.warns(Warning) as caught:
         results = sbgam.gam(every_curve(data), data, family=families.Binomial()).fit(select=True)
     assert any("separation by s(x0)" in str(each.message) for each in caught)
+    assert results.edf.iloc[0] > 1
     assert np.isfinite(results.component(0)).all(axis=None)
 
 

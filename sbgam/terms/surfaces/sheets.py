@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from sbgam.smoothing.grid import Grid
-from sbgam.terms.protocol import Readout
+from sbgam.terms.readout import Readout
 from sbgam.terms.surfaces.region import Region
 from sbgam.terms.surfaces.tensor import Products
 
