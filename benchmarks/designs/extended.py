@@ -21,6 +21,21 @@ def selection_design(n: int, d: int) -> Design:
     return design.fitted_with(fit_options={"select": True})
 
 
+def further_selection_designs() -> list[Design]:
+    """Return designs in which to drop a term is a risk: weak effects, correlated covariates."""
+
+    def correlated(rng: Generator, n: int) -> pd.DataFrame:
+        shared = rng.uniform(size=(n, 1))
+        return (uniform(8)(rng, n) + shared) / 2
+
+    weak = {f"x{j}": lambda x, j=j: 0.25 * np.sin(j * x + j) for j in range(1, 7)}
+    base = replace(selection_design(400, 8), limit=None)
+    return [
+        replace(base, name="selection weak", curves=base.curves | weak),
+        replace(base, name="selection correlated", covariates=correlated, response=normal(0.5)),
+    ]
+
+
 def monotone_designs() -> list[Design]:
     """Return a curve with two rises between flat stretches. mgcv's fit is free."""
 
@@ -31,7 +46,14 @@ def monotone_designs() -> list[Design]:
     design = Design("monotone", 400, "gaussian", uniform(1), {"x1": stairs}, normal(0.5), limit=0.9)
     design = design.fitted_with(terms='s(x1, shape="increasing")', k=20)
     binary = {"name": "monotone-binary", "n": 1000, "family_name": "binomial"}
-    return [design, replace(design, response=bernoulli, **binary)]
+    hinge = {"x1": lambda x: 3 * np.maximum(x - 0.6, 0)}
+    convex = replace(design, name="convex", curves=hinge, limit=None)
+    return [
+        design,
+        replace(design, response=bernoulli, **binary),
+        replace(design, name="monotone-hinge", curves=hinge),
+        convex.fitted_with(terms='s(x1, shape="convex")'),
+    ]
 
 
 def beta_design() -> Design:
@@ -75,6 +97,7 @@ def spread_designs() -> list[Design]:
 def extended_designs() -> list[Design]:
     return [
         selection_design(500, 12),
+        *further_selection_designs(),
         *monotone_designs(),
         beta_design(),
         tweedie_design(1.3),

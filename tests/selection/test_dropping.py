@@ -1,6 +1,7 @@
 """Terms that may shrink to nothing."""
 
 import re
+import warnings
 
 import matplotlib
 import numpy as np
@@ -113,9 +114,9 @@ def test_a_dropped_term_has_its_own_band_whatever_else_is_dropped():
     assert_allclose(many.component("s(a)")[ends], one.component("s(a)")[ends], rtol=0.3)
 
 
-# Among so many curves, a chance warning of correlation is beside the point.
-@pytest.mark.filterwarnings("ignore:The errors are correlated")
 def test_there_may_be_more_terms_than_rows():
+    # Among so many curves, one may well seem to have correlated errors.
+    warnings.filterwarnings("ignore", "The errors are correlated")
     data = sample(n=50, nulls=53).assign(y=lambda d: d.y + d.eta)
     with pytest.raises(ValueError, match="collinear"):
         sbgam.gam(every_curve(data), data).fit()
