@@ -26,6 +26,7 @@ from sbgam.solver.problem import prepare
 _LEAST_BINS = 30  # fewer values are a factor in all but name, and show no spectrum
 _REACH = 1.5  # a curve absorbs the waves up to about this multiple of its edf
 _DOUBT = 3.0  # the z of the quick look above which the curve is fitted again
+_DETAILED = 40  # so is a curve with this many edf, which may have absorbed the signs
 _LEVEL = 5e-4  # of each test, so that twenty curves of independent rows seldom give a warning
 _LEAST_INFLATION = 1.6  # of the variance of a long mean, below which the errors hardly matter
 _TIED = 1.5  # the mean number of rows in a bin from which they can speak for its variance
@@ -103,7 +104,8 @@ def _examine(selection: Selection, j: int) -> Correlation | None:
     means = space.components[j].table @ selection.vector[space.design.parts[j]] + score / weights
     scatter = _scatter(term.points, means, dispersion / weights) if rows / count > _TIED else 1.0
     scattered = scatter > _LEAST_INFLATION and special.chdtrc(count / 4, count / 4 * scatter) < 0.05
-    if not scattered and _falling(score / np.sqrt(weights), selection.edf[j]) < _DOUBT:
+    edf = selection.edf[j]
+    if not scattered and edf < _DETAILED and _falling(score / np.sqrt(weights), edf) < _DOUBT:
         return None
 
     white, serial = _refits(selection, j, means, weights)
@@ -114,6 +116,8 @@ def _examine(selection: Selection, j: int) -> Correlation | None:
     inflation = (1 + fit.rho) / (1 - fit.rho) * (scatter if scattered else 1.0)
     typical = np.median(fit.innovations**2) / _MEDIAN_SQUARE
     if inflation < _LEAST_INFLATION or typical < _SPREAD_OUT * np.mean(fit.innovations**2):
+        return None
+    if fit.edf > max(_DETAILED, edf / 2):  # the detail is there whatever the errors are
         return None
     return Correlation(j, inflation, fit.edf, bool(term.margins[0].bins.exact and scattered))
 
