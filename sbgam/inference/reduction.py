@@ -58,6 +58,9 @@ class Reduced:
     @cached_property
     def inverse(self) -> np.ndarray:
         """Of the matrix of (17)."""
+        gram, space = self.state.weights.gram, self.space
+        if len(gram) == self.count and not (space.smoothers or space.penalties):
+            return gram.eliminate(space.precision).inverse()
         own = self.state.matrix().core[: self.count, : self.count]
         own = own + self._border.T @ self.loading if len(self._border) else own
         return factorize(own).inverse()

@@ -117,14 +117,14 @@ def by_pairs(
     total = np.zeros((left.size, right.size))
     lines = slice(left.linear.shape[1]), slice(right.linear.shape[1])
     weighted = scale_rows(right.linear, weights, "C")  # the order that sparse products read
-    total[lines] = dense(left.linear.T @ weighted)
+    _put(total[lines], left.linear.T @ weighted)
     for k, a in enumerate(left.slots):
         total[a.columns, lines[1]] = against(a, weighted)
         own = a.located.times(weights)
         for b in right.slots[k if left is right else 0 :]:
             if k in apart and b is right.slots[k]:
                 continue
-            total[a.columns, b.columns] = _pair(a, b.located.times(own), b)
+            _put(total[a.columns, b.columns], _pair(a, b.located.times(own), b))
             if left is right and b is not a:
                 total[b.columns, a.columns] = total[a.columns, b.columns].T
     if left is right:
@@ -134,6 +134,14 @@ def by_pairs(
     for b in right.slots:
         total[lines[0], b.columns] = against(b, weighted).T
     return total
+
+
+def _put(zeros: np.ndarray, block: Matrix) -> None:
+    if isinstance(block, np.ndarray):
+        zeros[:] = block
+    else:
+        entries = block.tocoo()
+        zeros[entries.row, entries.col] = entries.data
 
 
 def against(slot: Tabled, values: Matrix) -> np.ndarray:
@@ -162,7 +170,7 @@ def _pair_costs(a: Matrix, b: Matrix, count: int) -> tuple[float, float]:
     return count * _SCATTER + cells, _SETUP + count * (_GATHER + width * _SPARSE)
 
 
-def _pair(a: Tabled, weights: np.ndarray, b: Tabled) -> np.ndarray:
+def _pair(a: Tabled, weights: np.ndarray, b: Tabled) -> Matrix:
     if a.table.shape[1] < b.table.shape[1]:  # the narrower table should meet the weights
         return _pair(b, weights, a).T
     rows, columns = a.located.codes, b.located.codes
@@ -176,4 +184,4 @@ def _pair(a: Tabled, weights: np.ndarray, b: Tabled) -> np.ndarray:
         half = np.bincount(cells, weights, shape[0] * shape[1]).reshape(shape) @ b.table
     else:
         half = sparse.coo_array((weights, (rows, columns)), shape=shape) @ b.table
-    return dense(a.table.T @ half)
+    return a.table.T @ half

@@ -33,14 +33,23 @@ class Waves:
 
     def at(self, t: np.ndarray, deriv: int = 0) -> np.ndarray:
         """A column for each wave, or for its derivative in t."""
-        k, rate = np.arange(self.count), self.frequencies
-        length = 1 - 2 * self.inset
-        phase = np.multiply.outer(self.inset + length * t, rate)
-        shift = np.pi / 2 * (deriv + (k % 2 if self.periodic else 0.5))
-        table = np.sqrt(2) * np.cos(phase + shift)
-        if not self.periodic:
-            table += (-1) ** deriv * np.exp(-phase) - (-1.0) ** k * np.exp(phase - rate)
-        table *= (length * rate) ** deriv
+        length, count = 1 - 2 * self.inset, self.count
+        angle = np.pi * (self.inset + length * t)
+        if self.periodic:
+            turns = _powers(np.sqrt(2) * 1j**deriv, np.exp(2j * angle), 1 + (count + 1) // 2)[1:]
+            rows = np.stack([turns.real, -turns.imag], axis=1).reshape(2 * len(turns), len(t))[
+                :count
+            ]
+        else:
+            turn, left, right = (
+                np.exp(0.5j * angle),
+                np.exp(-angle / 2),
+                np.exp((angle - np.pi) / 2),
+            )
+            rows = _powers((-1) ** deriv * left, left * left, count)
+            rows -= _powers(right, -right * right, count)
+            rows += _powers((1 + 1j) * 1j**deriv * turn, turn * turn, count).real
+        table = np.multiply(rows.T, (length * self.frequencies) ** deriv, order="C")
         if not self.periodic:
             table[:, 0] = np.sqrt(12) * (1 if deriv else t - 0.5)
         return table
@@ -61,6 +70,16 @@ class Waves:
             total *= share
             total += coefficient.take(piece)
         return total
+
+
+def _powers(first: np.ndarray | complex, ratio: np.ndarray, count: int) -> np.ndarray:
+    """Rows of first·ratioᵏ. Doubling their number by products is far quicker than cos and exp."""
+    rows, known = np.empty((count, len(ratio)), dtype=ratio.dtype), 1
+    rows[:1] = first
+    while known < count:
+        np.multiply(rows[: min(known, count - known)], ratio, out=rows[known : 2 * known])
+        known, ratio = 2 * known, ratio * ratio
+    return rows
 
 
 def _knots(waves: Waves) -> tuple[np.ndarray, np.ndarray]:
