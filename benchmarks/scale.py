@@ -1,7 +1,8 @@
 """Measure how the time and peak memory of the whole default job scale.
 
 rows     The paper's Bernoulli model at --rows and at a tenth of that.
-terms    Fifty terms on 10,000 rows, and a hundred with selection on 300.
+terms    50 and 200 curves, and 600 straight lines, on 10,000 rows; 100 with selection on 300.
+limit    Nearly the most coefficients that a model may have: 200 levels with 26 waves each.
 factor   A curve and 1,900 fixed levels on 200,000 rows, beside ten curves on as many.
 by       A curve for each of 25 to 200 levels, with 200 rows a level.
 random   20,000 random levels on 200,000 rows, and the two crossed factors of lme4's InstEval.
@@ -16,13 +17,15 @@ resident size during the job, less the size before it.
 import argparse
 from functools import partial
 
+import numpy as np
+
 import harness
 from designs.bivariate import large_surface
 from designs.dependent import large_panel
 from designs.extended import selection_design
-from designs.large import by_design, factor_design, timing_design
+from designs.large import by_design, factor_design, lines_design, timing_design
 from designs.real import LECTURE_RATINGS
-from harness import Target, number
+from harness import Target
 from measures.cluster import show_dask
 from measures.memory import Run, Scaling, at_most
 
@@ -46,9 +49,8 @@ def row_targets(small: Run, large: Run) -> list[Target]:
     return [*linear_growth(10, small, large), against_frame]
 
 
-def term_targets(*runs: Run) -> list[Target]:
-    seconds = ", ".join(f"{number(run.seconds, '.2f')} s" for run in runs)
-    return [("both fit", seconds, all(run.seconds > 0 for run in runs))]
+def memory_targets(*runs: Run) -> list[Target]:
+    return [at_most("peak memory", np.max([run.peak for run in runs]), 4000, " MB")]
 
 
 def factor_targets(factor: Run, curves: Run) -> list[Target]:
@@ -72,7 +74,19 @@ def make_parts(rows: int) -> dict[str, harness.Part]:
             "Ten times the rows", [bernoulli(n, 5) for n in (rows // 10, rows)], row_targets
         ),
         "terms": Scaling(
-            "Many terms", [bernoulli(10_000, 50), selection_design(300, 100)], term_targets
+            "Many terms",
+            [
+                bernoulli(10_000, 50),
+                timing_design("gaussian", 10_000, 200),
+                lines_design(10_000, 600),
+                selection_design(300, 100),
+            ],
+            memory_targets,
+        ),
+        "limit": Scaling(
+            "At the limit on coefficients",
+            [by_design(200, 500).fitted_with(terms="s(x1, by=g, span=0.13) + C(g)")],
+            memory_targets,
         ),
         "factor": Scaling(
             "A large factor",

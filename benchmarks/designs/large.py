@@ -22,6 +22,12 @@ def timing_design(family: str, n: int, d: int) -> Design:
     return paper_predictor(f"{family} d={d}", n, family_name, response, d)
 
 
+def lines_design(n: int, d: int) -> Design:
+    """Return the same predictor, fitted with two curves and with straight lines for the rest."""
+    terms = " + ".join(["s(x1)", "s(x2)", *(f"x{j + 1}" for j in range(2, d))])
+    return replace(timing_design("gaussian", n, d), name=f"{d - 2} lines").fitted_with(terms=terms)
+
+
 def rentals_design() -> Design:
     """Return a year of large, overdispersed hourly counts, like those of hired bicycles."""
 
