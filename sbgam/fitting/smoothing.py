@@ -97,7 +97,7 @@ def _working_statement(problem: Problem, covariance: Covariance) -> Statement | 
     Clusters get a random intercept each, and a series gets AR(1) errors.
     """
     statement, dependence = problem.statement, covariance.dependence
-    if dependence is None or not _chosen_fixed(problem) or dependence.count >= problem.totals.rows:
+    if dependence is None or not covariance.joins_rows(problem) or not _chosen_fixed(problem):
         return None
     assert isinstance(statement.samples, MemoryRows)
     if isinstance(dependence, LagWindow):

@@ -41,6 +41,7 @@ class BandOptions:
     n_boot: int = 400
     seed: int = 0
     n_jobs: int | None = None
+    linear_df: float = np.inf  # for a quantity in which no term has a part
 
     def __post_init__(self) -> None:
         if self.band not in BANDS:
@@ -119,7 +120,8 @@ def _normal(analysis: Analysis, target: Target, whole: Target, options: BandOpti
             mean, covariance = pilot = pilot_for(target, analysis.pilot, analysis.readmitted)
             se = standard_error(analysis, target)
             centre, spread = target.value(mean), standard_error(analysis, target, pilot)
-            df = min((analysis.band_df[piece.term] for piece in target.pieces), default=np.inf)
+            dfs = (analysis.band_df[piece.term] for piece in target.pieces)
+            df = min(dfs, default=options.linear_df)
             if analysis.level_df is not None:
                 df = np.minimum(df, analysis.level_df.of(target, se**2))
         multiple = -special.ndtri(options.alpha / 2)

@@ -32,6 +32,10 @@ class Covariance(NamedTuple):
         """Of each row with weight: its cluster, or its block of time."""
         return None if self.dependence is None else self.dependence.groups
 
+    def joins_rows(self, problem: Problem) -> bool:
+        """Clusters of one row do not, and nor does a window without lags."""
+        return self.dependence is not None and self.dependence.count < problem.totals.rows
+
 
 def level_pairs(problem: Problem, j: int, groups: np.ndarray) -> int:
     """The number of pairs of a group and a level of random term j that share a row."""
@@ -183,7 +187,7 @@ class Noise:
         if not self.model_based and covariance is not None:
             inverse, space = reduced.inverse, reduced.space
             # Only dependence can cancel noise. Otherwise the residuals are too small to judge by.
-            least = self.scale * (self.units >= self.problem.totals.rows)
+            least = 0.0 if self.options.joins_rows(self.problem) else self.scale
             actual, assumed = (
                 precision * np.einsum("ij,ij->i", inverse @ middle, inverse)
                 for middle in (covariance, reduced.information)

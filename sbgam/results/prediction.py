@@ -201,7 +201,7 @@ class PredictionMethods(GLMStatistics):
         `var_weights` are the new responses' variance weights or binomial trials, for ``obs=True``:
         a number, an array or a column name.
         """
-        options = BandOptions(band, 0.05, simultaneous, n_boot, seed, n_jobs)
+        options = BandOptions(band, 0.05, simultaneous, n_boot, seed, n_jobs, self._inference_df)
         if is_partitioned(exog):
             raise ValueError("get_prediction needs rows in memory. Call .compute() on the frame.")
         predictor = self._predictor_with(extrapolate, exclude, unseen)

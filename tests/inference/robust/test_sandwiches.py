@@ -66,7 +66,17 @@ def test_t_tests_are_those_of_least_squares(data, cov_type):
     assert own.use_t
     assert_allclose(own.pvalues, ols.pvalues, rtol=1e-6)
     assert_allclose(own.conf_int(), ols.conf_int(), rtol=1e-6)
+    at_zero = own.get_prediction(pd.DataFrame({"x": [0.0], "z": [0.0]}))
+    assert_allclose(at_zero.conf_int(), ols.conf_int()[:1], rtol=1e-6)
     assert_allclose(own.f_test("x = z = 0").pvalue, ols.f_test("x = z = 0").pvalue, rtol=1e-6)
+
+
+@pytest.mark.parametrize("cov_kwds", [{"maxlags": 0}, {"groups": "t", "use_correction": False}])
+def test_rows_that_depend_on_no_other_give_hc0(data, cov_kwds):
+    model = sbgam.gam("k ~ s(x) + z", data, family=POISSON)
+    own = model.fit(cov_type="HAC" if "maxlags" in cov_kwds else "cluster", cov_kwds=cov_kwds)
+    plain = model.fit(cov_type="HC0")
+    assert_allclose(own.component("x").se, plain.component("x").se, rtol=1e-8)
 
 
 def test_frequency_weights_are_repeated_rows(data):
