@@ -27,6 +27,7 @@ _INTEGRATION_LIMIT = 1e-5  # as a share of the predictor's unit
 # A curve may raise the variance of a linear coefficient this many times over before it is named.
 _INFLATION = 1000.0
 _CONTRADICTED = 0.001  # the p-value below which a shape is said to be wrong
+_EXACT = 1e-12  # of the response's variance, below which the errors are taken to be rounding
 _TRIALS = 1.5  # the mean variance weight of a 0/1 response above which weights are in doubt
 # With fewer clusters or windows, a fit warns if a 5% test would reject more than this share.
 _FEW_UNITS, _HIGHEST_LEVEL = 30, 0.075
@@ -76,6 +77,20 @@ def _single_rows(case: Case) -> Iterator[str]:
                 f"{term.label} has one row for each level, so its variance cannot be told apart "
                 "from that of the errors. Remove the term."
             )
+
+
+def _no_errors(case: Case) -> Iterator[str]:
+    problem = case.fit.problem
+    random = [j for j, term in enumerate(problem.terms) if term.levels]
+    if not random or problem.statement.scale is not None:
+        return
+    exact = case.fit.models.state.pearson < _EXACT * problem.null_pearson
+    if exact and (labels := [problem.terms[j].label for j in random if case.analysis.edf[j] > 1]):
+        yield (
+            f"With {', '.join(labels)} the fit is exact, so no variance can be estimated from it. "
+            "If the response is the same in all the rows of a level, keep one row for each level "
+            "and remove the term."
+        )
 
 
 def _convergence(case: Case) -> Iterator[str]:
@@ -245,6 +260,7 @@ CHECKS: list[tuple[Callable[[Case], Iterator[str]], type[Warning]]] = [
     (_separation, PerfectSeparationWarning),
     (_saturation, EstimationWarning),
     (_single_rows, EstimationWarning),
+    (_no_errors, EstimationWarning),
     (_convergence, ConvergenceWarning),
     (_approximation, EstimationWarning),
     (_given_smoothing, ValueWarning),

@@ -135,6 +135,10 @@ class _Search:
             Restricted(state, determinant_gradient(state)), start, bounds, self.degrees
         )
 
+    def revived(self, amounts: np.ndarray) -> np.ndarray:
+        """What has vanished in one working model has no gradient to bring it back in another."""
+        return np.where(amounts < self.bounds.high, amounts, [each.start for each in self.limits])
+
     def best_with_rho(
         self, state: Linearization, start: np.ndarray, rho: float | None = None
     ) -> tuple[Linearization, Evaluation]:
@@ -144,14 +148,13 @@ class _Search:
             return state, self.best(state, start)
         found: list[tuple[Linearization, Evaluation]] = []
 
-        fresh, sums = np.array([each.start for each in self.limits]), SerialSums(state)
+        sums = SerialSums(state)
 
         @cache
         def profile(z: float) -> float:
             other = sums.at(float(np.tanh(z)))
             amounts = found[0][1].amounts if found else start
-            # What has vanished at one ρ has no gradient to bring it back at another.
-            point = self.best(other, np.where(amounts < self.bounds.high, amounts, fresh))
+            point = self.best(other, self.revived(amounts))
             if not found or point.value < found[0][1].value:
                 found[:] = [(other, point)]
             return point.value
@@ -180,6 +183,7 @@ class _Search:
             if settled and not (grown or moved):
                 break
             radius = 0 if drifts else self.problem.model.radius or 0
+            amounts = self.revived(amounts) if drifts else amounts
             near = not grown and square < self.problem.information * (_SAME_WEIGHTS * radius) ** 2
             state = _advance(state, space, point.vector, near or free)
             if free:

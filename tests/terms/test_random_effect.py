@@ -222,11 +222,28 @@ def test_a_comparison_between_subjects_has_the_degrees_of_freedom_of_their_means
     assert_allclose(results.conf_int().loc[between], peer.conf_int().loc[between], atol=1e-3)
     assert list(results.t_test("z, t").df_denom.round()) == [9, round(results.df_resid)]
     tables = (each.wald_test_terms(scalar=True).table.loc["school"] for each in (results, peer))
-    assert_allclose(*tables, rtol=1e-3)
+    assert_allclose(*tables, rtol=2e-3)  # the variance within subjects costs a hundredth of a df
     assert "about 9 degrees" in " ".join(str(model.fit().summary()).split())
     rows = means.assign(t=data.t.mean())
     found = results.get_prediction(rows, exclude="s(g)").conf_int()
     assert_allclose(found, peer.get_prediction(rows).conf_int(), atol=1e-3)
+
+
+def test_a_curve_survives_the_first_working_models_of_wild_counts():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=300)
+    rows = {
+        "x": x,
+        "g": np.arange(300),
+        "y": rng.poisson(np.exp(6 + rng.normal(3 * np.sin(5 * x), 3))),
+    }
+    results = sbgam.gam(f"y ~ s(x) + {INTERCEPTS}", rows, family=sm.families.Poisson()).fit()
+    assert results.edf["s(x)"] > 3
+
+
+def test_a_response_that_is_constant_within_levels_is_named(data):
+    with pytest.warns(EstimationWarning, match=r"With s\(g\) the fit is exact"):
+        sbgam.gam(f"z ~ x + {INTERCEPTS}", data).fit()
 
 
 def test_one_row_for_each_level_is_named(data):
