@@ -24,6 +24,7 @@ from designs.dependent import (
     robust_designs,
     season,
     series_designs,
+    small_variance_designs,
     undeclared_designs,
 )
 from designs.design import Design
@@ -74,11 +75,12 @@ def warning_table(title: str, *, dependent: bool) -> Table:
 
 
 DESIGNS = panel_designs() + series_designs()
+INFERENCE_DESIGNS = DESIGNS + small_variance_designs()
 PARTS = {
     "accuracy": [(Comparison("Dependent rows", 1.05, 1.2).show, DESIGNS)],
     "real": [(Comparison("Grouped data", 1.05, 1.2).show, GROUPED_SETS)],
-    "bands": [(PREDICTOR_BANDS.show, DESIGNS)],
-    "tests": [(size_table(0.03).show, [design for design in DESIGNS if design.nulls])],
+    "bands": [(PREDICTOR_BANDS.show, INFERENCE_DESIGNS)],
+    "tests": [(size_table(0.03).show, [each for each in INFERENCE_DESIGNS if each.nulls])],
     "robust": [
         (PREDICTOR_BANDS.show, robust_designs()),
         (size_table(0.02).show, [design for design in robust_designs() if design.nulls]),

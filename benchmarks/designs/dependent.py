@@ -104,6 +104,29 @@ def panel_designs() -> list[Design]:
     ]
 
 
+def small_variance_designs() -> list[Design]:
+    """Return a panel of twelve subjects, and panels whose subjects do not differ."""
+    panel = panel_designs()[0]
+    few = replace(panel, name="few-subjects", n=96, covariates=subjects(12, 0.8))
+    alike = Design(
+        "alike-gaussian",
+        320,
+        "gaussian",
+        subjects(40, 0.0),
+        {"x1": wave},
+        normal(0.7),
+        model=INTERCEPTS,
+        nulls=(("significance", "s(g)"),),
+    )
+    serial = replace(alike, name="alike-serial", response=serial_normal)
+    return [
+        few.fitted_with(fit_options={"use_t": True}),
+        alike,
+        replace(alike, name="alike-binary", family_name="binomial", response=bernoulli),
+        serial.fitted_with(options=lambda: {"errors": sbgam.AR1(np.arange(serial.n), "g")}),
+    ]
+
+
 def large_panel(levels: int, n: int) -> Design:
     curves: dict[str, Curve] = {"x1": wave, "x2": np.square}
     name, covariates = f"{levels} random levels", subjects(levels, 0.8)
