@@ -245,7 +245,8 @@ class SBGAM:
         select
             Let every smooth shrink to nothing, by the criterion that chooses the smoothing.
         use_t
-            Test coefficients by Student's t, on `df_resid` or one less than the clusters.
+            Test coefficients by Student's t, on `df_resid` or one less than the clusters. With
+            random terms it is the default, on Satterthwaite's degrees of freedom.
         """
         asked, scale = scale, self._read_scale(scale)
         covariance = read_covariance(cov_type, cov_kwds, use_t, self._training, self._lags)

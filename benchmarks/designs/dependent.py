@@ -120,7 +120,7 @@ def small_variance_designs() -> list[Design]:
     )
     serial = replace(alike, name="alike-serial", response=serial_normal)
     return [
-        few.fitted_with(fit_options={"use_t": True}),
+        few,
         alike,
         replace(alike, name="alike-binary", family_name="binomial", response=bernoulli),
         serial.fitted_with(options=lambda: {"errors": sbgam.AR1(np.arange(serial.n), "g")}),

@@ -36,6 +36,8 @@ def read_covariance(
         raise ValueError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
     if not (use_t is None or (isinstance(use_t, numbers.Integral | np.bool_) and use_t in (0, 1))):
         raise ValueError(f"use_t must be True, False or None, not {use_t!r}.")
+    if use_t is None:  # a random term's variance rests on its levels, which are often few
+        use_t = any(source.groups for source in training.spec.sources)
     options, keys = dict(cov_kwds or {}), COV_TYPES[kind]
     if options and not keys:
         raise ValueError(f"cov_kwds is used only with cov_type='cluster' or 'HAC', not {kind!r}.")

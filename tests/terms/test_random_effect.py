@@ -215,7 +215,7 @@ def test_subjects_may_nest_in_a_fixed_factor(data):
 
 def test_a_comparison_between_subjects_has_the_degrees_of_freedom_of_their_means(data):
     model = sbgam.gam(f"y ~ z + school + t + {INTERCEPTS}", data)
-    results, between = model.fit(use_t=True), ["z", "school[T.1]"]
+    results, between = model.fit(), ["z", "school[T.1]"]
     means = data.groupby(["g", "school"], observed=True)[["y", "z"]].mean().reset_index()
     peer = smf.ols("y ~ z + school", means).fit()
     assert_allclose(results.pvalues[between], peer.pvalues[between], rtol=1e-3)
@@ -223,7 +223,7 @@ def test_a_comparison_between_subjects_has_the_degrees_of_freedom_of_their_means
     assert list(results.t_test("z, t").df_denom.round()) == [9, round(results.df_resid)]
     tables = (each.wald_test_terms(scalar=True).table.loc["school"] for each in (results, peer))
     assert_allclose(*tables, rtol=2e-3)  # the variance within subjects costs a hundredth of a df
-    assert "about 9 degrees" in " ".join(str(model.fit().summary()).split())
+    assert "about 9 degrees" in " ".join(str(model.fit(use_t=False).summary()).split())
     rows = means.assign(t=data.t.mean())
     found = results.get_prediction(rows, exclude="s(g)").conf_int()
     assert_allclose(found, peer.get_prediction(rows).conf_int(), atol=1e-3)

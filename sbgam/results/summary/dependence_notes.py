@@ -20,7 +20,7 @@ def dependence_notes(results: GLMStatistics) -> list[str]:
         if df < _FEW_DF and not results.use_t:
             notes.append(
                 f"The standard error of {name} rests on few levels, with about {df:.0f} degrees "
-                "of freedom, so its p-value is too small. Fit with use_t=True."
+                "of freedom, so its p-value is too small. Leave out use_t=False."
             )
     if results._record.rho is not None and not results._quasilikelihood.quadratic:
         notes.append("The deviance, the log-likelihood and AIC ignore the AR(1) correlation.")
