@@ -66,7 +66,8 @@ def test_a_new_level_is_the_population_with_the_variance_between_levels(results,
     assert_allclose(added.mean(), (results.variance_components["sd"][RANDOM] ** 2).sum(), rtol=1e-3)
     radius = (found["obs_ci_upper"] - found["obs_ci_lower"]) / 2
     expected = 1.96 * np.sqrt(found["mean_se"] ** 2 + results.scale)
-    assert (expected < radius).all() and (radius < expected * stats.t.isf(0.025, 14) / 1.96).all()
+    # No variance has fewer degrees of freedom than that of the six items.
+    assert (expected < radius).all() and (radius < expected * stats.t.isf(0.025, 5) / 1.96).all()
 
 
 def test_terms_curves_differences_and_effects_agree(results, data):
