@@ -2,7 +2,8 @@
 
 A dropped term may have an effect too small to be found, so it cannot be left out of the pilot fit.
 But to let all of them back in would undo the selection, and may need more rows than there are. So
-each of D dropped terms gets back a share 1/D of its freedom. Its own band gives it all of it.
+where k of d terms are kept, each of the rest gets back the share (k + 1)/d of its freedom. Its own
+band gives it all of it.
 """
 
 from collections.abc import Mapping, Sequence
@@ -21,12 +22,12 @@ _LEAST_DAMPING = 1e-8  # terms that may vanish may also be collinear
 
 
 def pilots(components: Sequence[Component]) -> list[Component]:
-    others = sum(each.dropped for each in components) - 1
+    shrinks = [each.term.shrinks(each.calibration.select) for each in components]
+    dropped = sum(each.dropped for each in components)
+    odds = max(dropped - 1, 0) / (sum(shrinks) - dropped + 1)  # against a dropped term's mattering
     return [
-        replace(each.pilot(), damping=_LEAST_DAMPING + others * each.dropped)
-        if each.term.shrinks(each.calibration.select)
-        else each.pilot()
-        for each in components
+        replace(each.pilot(), damping=_LEAST_DAMPING + odds * each.dropped) if may else each.pilot()
+        for each, may in zip(components, shrinks, strict=True)
     ]
 
 
