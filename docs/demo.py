@@ -1,4 +1,4 @@
-"""Fit doctor visits in the RAND health insurance experiment, print the summary, save the plot."""
+"""Fit the carbon dioxide record of Mauna Loa, print the summary, and save the plot."""
 
 from pathlib import Path
 
@@ -9,10 +9,10 @@ import sbgam
 
 matplotlib.use("agg")  # the figure goes to a file, so no display is needed
 
-data = sm.datasets.randhie.load_pandas().data
-results = sbgam.gam(
-    "mdvis ~ s(disea) + s(lpi) + s(fmde) + idp + physlm", data, family=sm.families.Poisson()
-).fit(scale="X2")
+data = sm.datasets.co2.load_pandas().data.reset_index(names="date")
+data["day"] = data["date"].dt.day_of_year
+formula = "co2 ~ s(date) + s(day, period=365.25)"
+results = sbgam.gam(formula, data, errors=sbgam.AR1("date")).fit()
 print(results.summary())
 
 path = Path("demo.png").resolve()

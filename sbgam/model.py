@@ -272,7 +272,8 @@ class SBGAM:
                 part = fit_spread(statement, settings, self._training, asked)
 
         for trouble in part.troubles:
-            warnings.warn(trouble.message, trouble.category, stacklevel=2)
+            if trouble.category is not None:
+                warnings.warn(trouble.message, trouble.category, stacklevel=2)
         return SBGAMResults(self._outcome(part, settings), self)
 
     def _outcome(self, part: Part, settings: Settings) -> Fit:

@@ -15,6 +15,7 @@ from statsmodels.tools.sm_exceptions import (
 from sbgam.families.parameters import Alpha
 from sbgam.fitting.estimate import Estimate, Settings
 from sbgam.fitting.shapes import held_terms
+from sbgam.formula import SmoothTerm
 from sbgam.inference.analysis import Analysis
 from sbgam.inference.restrictions.shaped import contradictions
 from sbgam.inference.robust.precision import true_levels
@@ -35,7 +36,7 @@ _FEW_UNITS, _HIGHEST_LEVEL = 30, 0.075
 
 class Trouble(NamedTuple):
     message: str
-    category: type[Warning]
+    category: type[Warning] | None  # None for what is only a note in the summary
 
 
 class Case(NamedTuple):
@@ -133,18 +134,32 @@ def _chosen_smoothing(case: Case) -> Iterator[str]:
         yield from doubts
 
 
+def _undeclared(case: Case, tied: bool) -> Iterator[tuple[SmoothTerm, str]]:
+    """Terms along which errors are correlated, and the factor by which standard errors are off."""
+    if case.settings.covariance.kind not in ("cluster", "HAC"):
+        for each in case.fit.correlations:
+            if each.tied == tied:
+                yield case.fit.problem.terms[each.term].options, f"{each.inflation**0.5:,.1f}"
+
+
 def _correlation(case: Case) -> Iterator[str]:
-    declared = case.settings.covariance.kind in ("cluster", "HAC")
-    for term, inflation, _, tied in () if declared else case.fit.correlations:
-        options = case.fit.problem.terms[term].options
-        grouped = 'a term s(g, bs="re") for the group g that such rows belong to'
-        serial = f"errors=sbgam.AR1({options.name!r})"
-        remedy = f"add {grouped}" if tied else f"pass {serial} for a series, or add {grouped}"
+    for options, factor in _undeclared(case, tied=False):
         yield (
-            f"The errors are correlated among rows with {'the same or ' * tied}nearby values of "
-            f"{options.name}. {options.label} was smoothed enough not to follow them, but standard "
-            f"errors may be too small by a factor of {inflation**0.5:.2g}. To allow for it, "
-            f"{remedy}. If the detail is real, set span= or df=."
+            f"The errors are correlated among rows with nearby values of {options.name}. "
+            f"{options.label} was smoothed enough not to follow them, but standard errors may be "
+            f"too small by a factor of {factor}. To allow for it, pass "
+            f'errors=sbgam.AR1({options.name!r}) for a series, or add a term s(g, bs="re") for the '
+            "group g that such rows belong to. If the detail is real, set span= or df=."
+        )
+
+
+def _shared_scatter(case: Case) -> Iterator[str]:
+    for options, factor in _undeclared(case, tied=True):
+        yield (
+            f"Rows with the same {options.name} share more than a smooth curve explains, and "
+            f"{options.label} follows only part of that. If they are correlated, as visits of one "
+            f"person are, standard errors may be too small by a factor of {factor}: add a term "
+            's(g, bs="re") for their group g. If each value has its own effect, use a factor.'
         )
 
 
@@ -157,7 +172,7 @@ def _confounding(case: Case) -> Iterator[str]:
     plain = factorize(reduced.information[:count, :count]).inverse_diagonal
     inflation = reduced.inverse.diagonal()[:count] / plain
     named = set()
-    for k in np.flatnonzero((inflation > _INFLATION) & (block.intercept[:count] == 0)):
+    for k in np.flatnonzero((inflation > _INFLATION) & (np.abs(block.intercept[:count]) < 1e-6)):
         ties = np.abs(reduced.inverse[k]) / np.sqrt(reduced.inverse.diagonal())
         own = zip(problem.terms, reduced.space.positions, strict=True)
         label = max((ties[at].max(), term.label) for term, at in own if not term.levels)[1]
@@ -256,7 +271,7 @@ def _few_units(case: Case) -> Iterator[str]:
         )
 
 
-CHECKS: list[tuple[Callable[[Case], Iterator[str]], type[Warning]]] = [
+CHECKS: list[tuple[Callable[[Case], Iterator[str]], type[Warning] | None]] = [
     (_separation, PerfectSeparationWarning),
     (_saturation, EstimationWarning),
     (_single_rows, EstimationWarning),
@@ -266,6 +281,7 @@ CHECKS: list[tuple[Callable[[Case], Iterator[str]], type[Warning]]] = [
     (_given_smoothing, ValueWarning),
     (_chosen_smoothing, EstimationWarning),
     (_correlation, EstimationWarning),
+    (_shared_scatter, None),
     (_confounding, EstimationWarning),
     (_shapes, EstimationWarning),
     (_weights, ValueWarning),

@@ -41,7 +41,7 @@ class Correlation(NamedTuple):
     term: int
     inflation: float  # of the variance of a long mean
     edf: float  # of the curve, once that is allowed for
-    tied: bool  # whether many rows share each value
+    tied: bool  # whether it is only among rows with the same value
 
 
 class _Refit(NamedTuple):
@@ -119,7 +119,10 @@ def _examine(selection: Selection, j: int) -> Correlation | None:
         return None
     if fit.edf > max(_DETAILED, edf / 2):  # the detail is there whatever the errors are
         return None
-    return Correlation(j, inflation, fit.edf, bool(term.margins[0].bins.exact and scattered))
+    if fit is serial or not term.margins[0].bins.exact:
+        return Correlation(j, inflation, fit.edf, False)
+    # Scatter between values may as well be a real effect of each, so the curve goes halfway.
+    return Correlation(j, inflation, np.sqrt(fit.edf * edf), True)
 
 
 def _falling(residuals: np.ndarray, edf: float) -> float:

@@ -195,8 +195,7 @@ def test_overdispersed_counts_get_a_note(data):
 
 def test_a_variance_that_is_not_positive_is_not_a_number(data, monkeypatch):
     results = sbgam.gam("y ~ x", data).fit()
-    broken = -results.cov_params()
-    monkeypatch.setattr(results, "cov_params", lambda: broken)
+    monkeypatch.setattr(results._analysis, "covariance", -results._analysis.covariance)
     assert line(results.summary(), "x ")[1:] == ["nan"] * 5
     assert np.isnan([results.t_test("x").pvalue, results.wald_test("x").pvalue]).all()
 

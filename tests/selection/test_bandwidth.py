@@ -52,8 +52,8 @@ def test_scatter_between_tied_values_is_not_interpolated():
     rng = np.random.default_rng(0)
     x = rng.integers(40, size=4000)
     y = x / 20 + rng.normal(0, 0.25, 40)[x] + rng.normal(size=4000)
-    with pytest.warns(EstimationWarning, match="correlated among rows with the same"):
-        assert sbgam.gam("y ~ s(x)", {"x": x, "y": y}).fit().edf.iloc[0] < 15
+    results = sbgam.gam("y ~ s(x)", {"x": x, "y": y}).fit()
+    assert results.edf.iloc[0] < 15 and "Rows with the same x share" in str(results.summary())
 
 
 def test_more_detail_than_the_search_can_follow_gives_a_warning():
