@@ -1,6 +1,7 @@
 """Measure smooths of two covariates beside mgcv's te and s, of which the better counts.
 
 accuracy  Squared error of the predictor at the sample's rows.
+tuning    The same, on the designs on which constants were set.
 real      Five-fold held-out deviance.
 bands     Coverage of the predictor at the sample's rows.
 tests     The test of ti(x1, x2) where the truth is additive.
@@ -10,7 +11,13 @@ speed     Beside gam at 1,000 rows and bam(discrete=TRUE) at a million. scale.py
 from functools import partial
 
 import harness
-from designs.bivariate import additive_designs, large_surface, surface_designs
+from designs.bivariate import (
+    additive_designs,
+    large_surface,
+    surface_designs,
+    tuning_designs,
+    with_local_planes,
+)
 from designs.real import SURFACE_SETS
 from measures.bands import PREDICTOR_BANDS
 from measures.errors import Comparison
@@ -27,8 +34,9 @@ CASES = [
 ]
 PARTS = {
     "accuracy": [(Comparison("Surfaces", 1.05, 1.25).show, surface_designs())],
+    "tuning": [(Comparison("Surfaces for tuning", 1.05, 1.25).show, tuning_designs())],
     "real": [(Comparison("Real surfaces", 1.05, 1.25).show, SURFACE_SETS)],
-    "bands": [(PREDICTOR_BANDS.show, surface_designs())],
+    "bands": [(PREDICTOR_BANDS.show, surface_designs() + with_local_planes())],
     "tests": [(size_table(0.03).show, additive_designs())],
     "speed": [(partial(show_timings, "Surfaces"), CASES)],
 }

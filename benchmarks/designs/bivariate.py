@@ -67,6 +67,57 @@ def surface_designs() -> list[Design]:
     return designs
 
 
+def tuning_designs() -> list[Design]:
+    """Return further shapes, on which the surface's constants were set."""
+
+    def correlated(rng: Generator, n: int) -> pd.DataFrame:
+        first, second = rng.normal(size=(n, 2)).T
+        return pd.DataFrame({"x1": first, "x2": 0.7 * (first + second)})
+
+    def skewed(rng: Generator, n: int) -> pd.DataFrame:
+        return pd.DataFrame({"x1": rng.gamma(2, 1, n), "x2": rng.uniform(size=n)})
+
+    def franke(data: pd.DataFrame) -> Array:
+        x, z = 9 * data["x1"], 9 * data["x2"]
+        peaks = 0.75 * np.exp(-((x - 2) ** 2 + (z - 2) ** 2) / 4)
+        peaks += 0.75 * np.exp(-((x + 1) ** 2) / 49 - (z + 1) / 10)
+        peaks += 0.5 * np.exp(-((x - 7) ** 2 + (z - 3) ** 2) / 4)
+        return 2.5 * (peaks - 0.2 * np.exp(-((x - 4) ** 2) - (z - 7) ** 2)) - 1
+
+    def hills(data: pd.DataFrame) -> Array:
+        def hill(x: float, z: float) -> Array:
+            return np.exp(-((data["x1"] - x) ** 2) / 0.09 - (data["x2"] - z) ** 2 / 0.16)
+
+        return 2.2 * (1.2 * hill(0.2, 0.3) + 0.8 * hill(0.7, 0.8)) - 1
+
+    shapes = [
+        ("franke", uniform(2), franke),
+        ("hills", uniform(2), hills),
+        ("varying", uniform(2), lambda d: np.sin(6 * d.x1) * (0.3 + 1.2 * d.x2)),
+        ("step", uniform(2), lambda d: np.tanh(6 * (d.x1 + 0.5 * d.x2 - 0.8))),
+        ("oval", correlated, lambda d: np.sin(1.3 * d.x1) + 0.7 * np.cos(d.x2) * np.tanh(d.x1)),
+        ("skewed", skewed, lambda d: np.log1p(d.x1) * np.sin(3 * d.x2 + 0.5) - 0.5),
+        ("sum", uniform(2), lambda d: np.sin(5 * d.x1) + 2 * (d.x2 - 0.4) ** 2 - 0.3),
+    ]
+    designs = []
+    for name, covariates, surface in shapes:
+        for family in ("gaussian", "binomial"):
+            n, response, intercept = RESPONSES[family]
+            model = {"terms": "s(x1, x2)", "calls": surface_calls("x1, x2", family, 8, 60)}
+            design = Design(f"{name} {family}", n, family, covariates, {}, response, intercept)
+            designs.append(replace(design, surface=surface, model=model))
+    return designs
+
+
+def with_local_planes() -> list[Design]:
+    """Return the Gaussian designs without a period, fitted by the paper's estimator."""
+    return [
+        replace(design, name=f"local {design.name}").fitted_with(terms="s(x1, x2, adaptive=False)")
+        for design in surface_designs()
+        if design.family_name == "gaussian" and design.surface is not shifting_season
+    ]
+
+
 def additive_designs() -> list[Design]:
     """Return additive truths, fitted with an interaction."""
 

@@ -73,7 +73,7 @@ def test_the_default_surface_is_a_penalised_regression_on_products_of_waves(func
     design, (h1, h2) = np.column_stack([*free, products]), spans
     squares = (h1 * rates[i]) ** 2 + (h2 * rates[j]) ** 2 + 4.5 * np.pi**2 / (h1**-2 + h2**-2)
     power = 6 + np.log(results._analysis.models.space.amounts[0][2])
-    assert 4 <= power <= 7
+    assert 4 <= power <= 9
     ridge = 1.5**2 * data.y.sum() * (np.sqrt(squares) / half_gain(epanechnikov)) ** power
     penalty, eta = np.diag(np.append(np.zeros(len(free)), ridge)), np.log(data.y.to_numpy())
     for _ in range(12):

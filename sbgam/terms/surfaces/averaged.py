@@ -10,7 +10,6 @@ from functools import cached_property
 
 import numpy as np
 
-from sbgam.smoothing.gain import half_gain
 from sbgam.terms.margin import LINE_SPAN, Margin, points_for
 from sbgam.terms.protocol import SHRINKAGE, Amount, Calibration, Component, Ladder, Term
 from sbgam.terms.surfaces.cells import CELLS_PER_SPAN, Cells
@@ -22,21 +21,25 @@ from sbgam.terms.surfaces.tensor import (
     POWER,
     REACHES,
     Products,
+    halved,
+    headroom,
     log_penalty,
-    reach_for,
     scan,
     stretches,
 )
 
 START_SPAN, WIDEST_SPAN = 0.4, 20.0  # the widest leaves under a millionth of the slowest wave
-# The penalty's power runs from a thin plate's 4, for a rough surface, to 7 for a very smooth one.
-STEEPNESS = Amount(1.0, np.exp(4 - POWER), np.exp(7 - POWER))
+# The penalty's power runs from a thin plate's 4, for a rough surface, to 9 for a very smooth one.
+STEEPNESS = Amount(1.0, np.exp(4 - POWER), np.exp(9 - POWER))
 # The pilot's spans, as a share of the surface's and at most; set on the coverage benchmark.
 PILOT_SHARE, PILOT_WIDEST = 0.95, 0.45
-_LEAST_HEADROOM = 1.3  # a search goes no further than this before it gets more waves
+_LEAST_HEADROOM = 1.2  # a search goes no further than this before it gets more waves
+_ROWS_PER_WAVE = 3  # with fewer along an axis, a surface cannot be told from the noise
+# Few points cannot show what many products do: a table has at most this many each, or the least.
+_PRODUCTS_PER_CELL, _LEAST_PRODUCTS = 2.5, 300
 _LEAST_POINTS, _POINTS_PER_SPAN = 25, 2  # along each axis of the grid that is reported
 # A test looks at this many products, or twice the edf of a surface that has more than `_NULL_EDF`.
-_TESTED, _NULL_EDF = 16, 30
+_TESTED, _NULL_EDF, _MOST_TESTED = 16, 30, 200
 _SLIGHT_BEND = 0.05  # the mean square below which a wave is just a line that the term has
 
 
@@ -74,7 +77,7 @@ class Surface(Term):
         return [line / self.square**0.5 for line in lines]
 
     def amounts(self, calibration: Calibration) -> tuple[Amount, ...]:
-        spans = tuple(self._span(margin) for margin in self.margins)
+        spans = tuple(self._span(margin, calibration) for margin in self.margins)
         steepness = STEEPNESS if self.chooses_steepness else Amount(1.0, 1.0, 1.0)
         return (*spans, steepness, *[SHRINKAGE] * self.shrinks(calibration.select))
 
@@ -88,13 +91,14 @@ class Surface(Term):
         amounts[2] = np.exp(np.round(2 * np.log(amounts[2])) / 2)
         return amounts
 
-    def _span(self, margin: Margin) -> Amount:
+    def _span(self, margin: Margin, calibration: Calibration) -> Amount:
         if (given := margin.given_span) is not None:
             return Amount(given, given, given, POWER)
-        low = float(f"{reach_for(self.kernel, REACHES[-1]):.2g}")
+        rows = self.mass.sum() * calibration.information / calibration.observation
+        waves = min(rows / _ROWS_PER_WAVE, REACHES[-1] / HEADROOM)
         if margin.options.max_df is not None and self.options.df is None:
-            waves = margin.options.max_df + 1  # as many as a basis of that size has
-            low = max(low, float(f"{half_gain(self.kernel) / (np.pi * waves):.3g}"))
+            waves = min(waves, margin.options.max_df + 1)  # as many as a basis of that size has
+        low = min(float(f"{halved(self.kernel, waves):.2g}"), 1.0)
         return Amount(max(START_SPAN, low), low, WIDEST_SPAN, POWER, LINE_SPAN)
 
     @cached_property
@@ -103,9 +107,11 @@ class Surface(Term):
         pairs = zip(self.margins, self.cells.sides, strict=True)
         return [max(min(round(1.5 / m.spacing, 6), side / 2), 4) for m, side in pairs]
 
-    def _needed(self, spans: np.ndarray) -> np.ndarray:
-        """The half-axes of the ellipse of products that matter at these spans."""
-        return np.clip(reach_for(self.kernel, spans[:2]), REACHES[0], REACHES[-1])
+    def _needed(self, amounts: np.ndarray) -> np.ndarray:
+        """The half-axes of the ellipse of products that matter at these amounts."""
+        return np.clip(
+            headroom(amounts[2]) * halved(self.kernel, amounts[:2]), REACHES[0], REACHES[-1]
+        )
 
     @cached_property
     def crowding(self) -> float:
@@ -116,15 +122,19 @@ class Surface(Term):
         """About how many products an ellipse holds."""
         return np.pi / 4 * self.crowding * np.minimum(reach, self.wave_limits).prod()
 
-    def reach(self, spans: np.ndarray) -> np.ndarray:
+    @property
+    def _most(self) -> float:
+        return min(max(_PRODUCTS_PER_CELL * len(self.mass), _LEAST_PRODUCTS), MOST_PRODUCTS)
+
+    def reach(self, amounts: np.ndarray) -> np.ndarray:
         """Those half-axes, rounded up to a ladder. Too large an ellipse keeps its shape."""
-        needed, ladder = self._needed(spans), np.array(REACHES)
-        while self._count(reach := ladder[np.searchsorted(ladder, needed)]) > MOST_PRODUCTS:
+        needed, ladder = self._needed(amounts), np.array(REACHES)
+        while self._count(reach := ladder[np.searchsorted(ladder, needed)]) > self._most:
             needed = needed * 0.98
         return reach
 
-    def is_cramped(self, spans: np.ndarray) -> bool:
-        return bool((self.reach(spans) < self._needed(spans)).any())
+    def is_cramped(self, amounts: np.ndarray) -> bool:
+        return bool((self.reach(amounts) < self._needed(amounts)).any())
 
     def prior(
         self, amounts: np.ndarray, calibration: Calibration, earlier: Component | None = None
@@ -134,7 +144,7 @@ class Surface(Term):
             both = np.maximum(reach, earlier.reach)
             if earlier.full or (both == earlier.reach).all():
                 return replace(earlier, amounts=amounts, calibration=calibration)
-            reach, full = (both, full) if self._count(both) <= MOST_PRODUCTS else (reach, True)
+            reach, full = (both, full) if self._count(both) <= self._most else (reach, True)
         products = Products.within(self.cells, reach, self.wave_limits, self.shared)
         table = products.at(self.cells.positions)
         # The constant and the lines are free, so taking them out changes no fit.
@@ -169,14 +179,14 @@ class Surface(Term):
     def outgrows_bins(self, amounts: np.ndarray) -> bool:
         return bool((amounts[:2] * self.cells.sides < CELLS_PER_SPAN).any())
 
-    def _lacks_waves(self, spans: np.ndarray) -> bool:
+    def _lacks_waves(self, amounts: np.ndarray) -> bool:
         """Whether waves that would be more than half kept are left out."""
-        have = np.minimum(self.reach(spans), np.array(self.cells.sides) / 2)
-        wanted = reach_for(self.kernel, spans[:2]) / HEADROOM
+        have = np.minimum(self.reach(amounts), np.array(self.cells.sides) / 2)
+        wanted = halved(self.kernel, amounts[:2])
         return bool((have < np.minimum(wanted, [1 / m.spacing for m in self.margins])).any())
 
     def doubts(self, amounts: np.ndarray, calibration: Calibration) -> list[str]:
-        if not self._lacks_waves(amounts):
+        if self._most < MOST_PRODUCTS or not self._lacks_waves(amounts):
             return []
         return [
             f"{self.label} has more detail than a surface can hold, so its finest features are "
@@ -224,7 +234,7 @@ class WavePlanes(SurfaceComponent):
     def least_amounts(self) -> np.ndarray:
         least = np.zeros(len(self.amounts))
         if not self.full:
-            least[:2] = reach_for(self.term.kernel, self.reach) * _LEAST_HEADROOM / HEADROOM
+            least[:2] = _LEAST_HEADROOM * halved(self.term.kernel, self.reach)
         return least
 
     def carry(self, earlier: Component, coefficients: np.ndarray) -> np.ndarray:
@@ -259,7 +269,7 @@ class WavePlanes(SurfaceComponent):
 
     def ladder(self, edf: float) -> Ladder:
         term, lines = self.term, self.term.line_count
-        own = np.arange(min(2 * int(edf) if edf > _NULL_EDF else _TESTED, self.size))
+        own = np.arange(min(2 * int(edf) if edf > _NULL_EDF else _TESTED, _MOST_TESTED, self.size))
         if lines:
             squares = np.average(self.table[:, own] ** 2, axis=0, weights=term.mass)
             own = own[(self.products.pairs[:, own] > 1).any(axis=0) | (squares > _SLIGHT_BEND)]

@@ -20,7 +20,7 @@ from sbgam.terms.margin import Margin, within_period
 MOST_CELLS, MOST_FINE_CELLS = 2**13, 2**15
 # With fewer cells in a half-window, the surface moves within one by a good part of its error.
 CELLS_PER_SPAN = 6
-_SIDES = (512, 360, 256, 180, 128, 90, 64, 45, 32)  # the numbers of steps in t to merge by
+_SIDES = (360, 256, 180, 128, 90, 64, 45, 32)  # the numbers of steps in t to merge by
 _CUT_OFFSET = 0.1180339887  # keeps the cuts off the round fractions on which rounded data sit
 
 
@@ -66,9 +66,16 @@ class Lattice:
             within_period(column, margin.options) - margin.centre
             for margin, column in zip(self.margins, x.T, strict=True)
         )
-        places = np.divmod(self.keys(x), self.shape[1])
-        sums = weights, weights * (first + 1j * second)
-        return [sparse.csr_array((each, places), shape=self.shape) for each in sums]
+        keys, size = self.keys(x), self.shape[0] * self.shape[1]
+        if size > 4 * len(keys):
+            sums = weights, weights * (first + 1j * second)
+            places = np.divmod(keys, self.shape[1])
+            return [sparse.csr_array((each, places), shape=self.shape) for each in sums]
+        mass, real, imaginary = (
+            np.bincount(keys, weights * each, size).reshape(self.shape)
+            for each in (1, first, second)
+        )
+        return [sparse.csr_array(mass), sparse.csr_array(real + 1j * imaginary)]
 
 
 @dataclass(frozen=True)

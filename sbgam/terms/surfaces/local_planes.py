@@ -53,7 +53,8 @@ class LocalSurface(Surface):
         for k, (margin, span) in enumerate(zip(self.margins, amounts, strict=False)):
             if span.low < span.high:
                 floor = _POINTS_PER_SPAN[-1] / ((margin.options.gridsize or side) - 1)
-                low = float(f"{max(span.low, floor, 1.1 * margin.spacing):.2g}")
+                gap = margin.spacing * (1 if calibration.stabilize else 1.1)
+                low = float(f"{max(span.low, floor, gap):.3g}")
                 amounts[k] = span._replace(start=max(span.start, low), low=low)
         return tuple(amounts)
 

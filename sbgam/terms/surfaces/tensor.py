@@ -21,7 +21,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from sbgam.smoothing.gain import half_gain
 from sbgam.smoothing.kernels import Kernel
@@ -34,20 +34,27 @@ POWER = 6.0  # at a steepness of one
 STRETCH, _SHORT_STRETCH, _MANY_POINTS = 1.5, 1.25, 2000
 _SLOWEST = 1.5 * np.pi  # the frequency below which the penalty levels off
 _STIFFEST = 27.0  # the largest log penalty: a wave is then gone to twelve digits
-# Products are kept inside an ellipse that reaches this multiple of the frequency that is halved.
-# The gain on its rim is 2% to 9%.
-HEADROOM = 1.8
+# Products are kept inside an ellipse on whose rim the penalty is this large, for a gain of 4%,
+# but which reaches no further than `HEADROOM` times the frequency that is halved.
+_RIM_PENALTY, HEADROOM = 24.0, 1.8
 # The half-axes that an ellipse may have, in half waves. The first holds what the tests look at.
-REACHES = (5, 6, 7, 8, 10, 12, 14, 16, 19, 22, 26, 31, 37, 44, 52, 62, 74, 88, 104, 124)
+REACHES = (5, 6, 7, 8, 10, 12, 14, 16, 18, 20, 23, 26, 31, 37, 44, 52, 62, 74, 88, 104, 124)
 MOST_PRODUCTS = 1200
 _PIECES_PER_WAVE, _PADDING = 16, 24  # a cubic spline is then within 4e-6 of the fastest wave
-_SCAN_SIDE, _SCAN_WAVES = 64, 32
+_SCAN_WAVES = 32
 _SCAN_EVIDENCE = 12.0  # as for a curve
+# The widest spans with this share of the evidence are taken. With very many rows, the rest comes
+# from the scan's own rough edges, and would make the first table needlessly large.
+_SCAN_SHARE = 0.999
 
 
-def reach_for(kernel: Kernel, span: float | np.ndarray) -> np.ndarray:
-    """The half-axis that a span needs. It is also the span that a half-axis is enough for."""
-    return HEADROOM * half_gain(kernel) / (np.pi * np.asarray(span))
+def halved(kernel: Kernel, span: float | np.ndarray) -> np.ndarray:
+    """The number of half waves over the range that a span halves, or the reverse."""
+    return half_gain(kernel) / (np.pi * np.asarray(span))
+
+
+def headroom(steepness: float) -> float:
+    return min(_RIM_PENALTY ** (1 / (POWER + np.log(steepness))), HEADROOM)
 
 
 def log_penalty(kernel: Kernel, amounts: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
@@ -174,10 +181,10 @@ class Products:
 @cache
 def _scan_priors(kernel: Kernel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Pairs of spans, with each one's gains and its shares of the log determinant, by product."""
-    ladder = np.geomspace(float(reach_for(kernel, _SCAN_WAVES)), 1.0, 10)
-    spans = np.array(np.meshgrid(ladder, ladder)).reshape(2, -1).T
+    ladder = np.geomspace(float(halved(kernel, _SCAN_WAVES / HEADROOM)), 0.7, 11)
+    amounts = np.array(np.meshgrid(ladder, ladder, np.exp([-1.0, 2.0]))).reshape(3, -1).T
     waves = np.pi * np.indices((_SCAN_WAVES, _SCAN_WAVES)).reshape(2, -1)
-    penalty = np.exp(log_penalty(kernel, np.column_stack([spans, np.ones(len(spans))]), waves))
+    spans, penalty = amounts[:, :2], np.exp(log_penalty(kernel, amounts, waves))
     return spans, 1 / (1 + penalty), np.log1p(1 / penalty)
 
 
@@ -188,14 +195,17 @@ def scan(
 
     As for a curve, it takes the data to be evenly spread, which is enough to start a search.
     """
-    first, second = np.clip(cells.positions * _SCAN_SIDE, 0, _SCAN_SIDE - 1).astype(int)
-    raster = np.bincount(first * _SCAN_SIDE + second, scores, _SCAN_SIDE**2)
-    transform = fft.dctn(raster.reshape(_SCAN_SIDE, -1), norm="ortho")[:_SCAN_WAVES, :_SCAN_WAVES]
+    first, second = np.sqrt(2) * np.cos(cells.positions[..., None] * np.pi * np.arange(_SCAN_WAVES))
+    first[:, 0] = second[:, 0] = 1
+    transform = (first.T * scores) @ second
     used = np.zeros(transform.shape, dtype=bool)
     # Past the number of distinct values, waves only repeat slower ones.
     used[int(shared[1]) : cells.lattice.shape[0], int(shared[0]) : cells.lattice.shape[1]] = True
     used[0, 0] = False
     spans, gains, log_determinants = _scan_priors(kernel)
-    squares = (_SCAN_SIDE * transform[used]) ** 2 / noise
+    squares = transform[used] ** 2 / noise
     evidence = gains[:, used.ravel()] @ squares - log_determinants @ used.ravel()
-    return spans[np.argmax(evidence)] if evidence.max() > _SCAN_EVIDENCE else None
+    if not evidence.max() > _SCAN_EVIDENCE:
+        return None
+    close = spans[evidence >= _SCAN_SHARE * evidence.max()]
+    return close[np.argmax(close.prod(axis=1))]
