@@ -1,5 +1,8 @@
 """What results give for a surface: tables, tests, predictions, saving and Dask."""
 
+import json
+import zipfile
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,6 +81,29 @@ def test_a_saved_surface_gives_the_same_answers(results, ring, tmp_path):
     assert str(loaded.summary()) == str(results.summary())
     assert_frame_equal(loaded.component(0), results.component(0))
     assert_allclose(loaded.predict(ring), results.fittedvalues)
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("remoteness", [1.0]),
+        ("axes", []),
+        ("pairs", [[1, 999], [0, 0]]),
+        ("pairs", [[1, 1], [0, 0]]),
+        ("offsets", [[0.0] * 5000, [0.0]]),
+        ("stretches", [0, 1]),
+        ("centres", [0.0]),
+    ],
+)
+def test_a_damaged_surface_is_refused(ring, tmp_path, key, value):
+    sbgam.gam("y ~ s(x, z, span=1)", ring).fit().save(tmp_path / "good")
+    with zipfile.ZipFile(tmp_path / "good") as good, zipfile.ZipFile(tmp_path / "bad", "w") as bad:
+        header = json.loads(good.read("model.json"))
+        header["terms"][0]["readout"][key] = value
+        for name in good.namelist():
+            bad.writestr(name, json.dumps(header) if name == "model.json" else good.read(name))
+    with pytest.raises(ValueError, match="damaged"):
+        sbgam.load(tmp_path / "bad")
 
 
 def test_the_bootstrap_agrees_with_the_model(results, ring):

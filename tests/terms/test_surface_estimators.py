@@ -100,7 +100,10 @@ def test_on_a_torus_it_halves_the_wave_that_the_mean_of_local_planes_halves(wave
 
     span = optimize.brentq(lambda span: gain(span) - 0.5, 0.05, 0.2)
     results = sbgam.gam(f"y ~ s(x, z, period=1, span={span})", data.assign(y=wave.real)).fit()
-    assert_allclose(results.fittedvalues, wave.real / 2, atol=0.1)
+    kept, power = results.fittedvalues[0], 6 + np.log(results._analysis.models.space.amounts[0][2])
+    assert_allclose(results.fittedvalues, kept * wave.real, atol=1e-4)
+    # This wave's frequency over the one that the surface halves, from gain = 1/(1 + ratio^power).
+    assert_allclose((1 / kept - 1) ** (1 / power), 1, atol=0.06)
 
 
 @pytest.mark.parametrize("options", ["", ", span=0.2", ", bw=(300, 0.4)", ", adaptive=False"])

@@ -13,7 +13,7 @@ from sbgam.results.plots.figures import label
 from sbgam.results.plots.maps import Map
 from sbgam.terms.surfaces.region import NEAR
 
-_BANDS = 14  # of colour, at most
+_BANDS = 16  # of colour, at most
 _BESIDE = 1.02 * NEAR  # the remoteness of the points that set the scale
 
 
