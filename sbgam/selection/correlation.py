@@ -34,6 +34,8 @@ _TIED = 1.5  # the mean number of rows in a bin from which they can speak for it
 # square, it is a jump or a spike of the curve's own.
 _SPREAD_OUT = 0.3
 _NOISELESS = 1e-8  # below this share of the variance, the errors are those of the arithmetic
+_SLIGHT = 1e4  # and below this multiple of that, those of a smooth fit to exact values
+_HALFWAY = 40  # the number of values at which their scatter is followed halfway
 _MEDIAN_SQUARE = special.chdtri(1, 0.5)
 
 
@@ -98,11 +100,13 @@ def _examine(selection: Selection, j: int) -> Correlation | None:
     sums = selection.residuals
     score, weights, squares, rows = sums.scores[j], sums.weights[j], sums.squares[j], sums.counts[j]
     space, problem, count = selection.space, selection.space.problem, len(score)
-    term, dispersion = problem.terms[j], squares / weights.sum()
-    if not (weights.min() > 0 and dispersion > _NOISELESS * problem.null_pearson / problem.nobs):
+    term, least = problem.terms[j], _NOISELESS * problem.null_pearson / problem.nobs
+    # Copies of a row have no noise between them, and curves can then pass through every one.
+    dispersion, tied = max(squares / weights.sum(), least), rows / count > _TIED
+    if not (weights.min() > 0 and (tied or dispersion > least)):
         return None
     means = space.components[j].table @ selection.vector[space.design.parts[j]] + score / weights
-    scatter = _scatter(term.points, means, dispersion / weights) if rows / count > _TIED else 1.0
+    scatter = _scatter(term.points, means, dispersion / weights) if tied else 1.0
     scattered = scatter > _LEAST_INFLATION and special.chdtrc(count / 4, count / 4 * scatter) < 0.05
     edf = selection.edf[j]
     if not scattered and edf < _DETAILED and _falling(score / np.sqrt(weights), edf) < _DOUBT:
@@ -117,12 +121,12 @@ def _examine(selection: Selection, j: int) -> Correlation | None:
     typical = np.median(fit.innovations**2) / _MEDIAN_SQUARE
     if inflation < _LEAST_INFLATION or typical < _SPREAD_OUT * np.mean(fit.innovations**2):
         return None
-    if fit.edf > max(_DETAILED, edf / 2):  # the detail is there whatever the errors are
-        return None
-    if fit is serial or not term.margins[0].bins.exact:
+    if fit.edf > max(_DETAILED, edf / 2) or fit.dispersion < _SLIGHT * least:
+        return None  # the detail is there whatever the errors are
+    if fit is serial or not (term.margins[0].bins.exact or problem.nobs > problem.totals.rows):
         return Correlation(j, inflation, fit.edf, False)
-    # Scatter between values may as well be a real effect of each, so the curve goes halfway.
-    return Correlation(j, inflation, np.sqrt(fit.edf * edf), True)
+    # Scatter between a few values may as well be a real effect of each, so the curve goes part way.
+    return Correlation(j, inflation, edf * (fit.edf / edf) ** (count / (count + _HALFWAY)), True)
 
 
 def _falling(residuals: np.ndarray, edf: float) -> float:

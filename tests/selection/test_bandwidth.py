@@ -68,3 +68,11 @@ def test_the_plug_in_rule_finds_the_asymptotically_best_bandwidth():
     gam = sbgam.gam(formula, model.sample(n, seed=0), family=model.family)
     ratios = gam.fit(bandwidth_method="plugin").bandwidth / model.optimal_bandwidths(n).to_numpy()
     assert ratios.between(0.75, 1.33).all()
+
+
+@pytest.mark.parametrize("n", [100, 300])
+def test_copies_of_rows_are_not_interpolated(n):
+    data, truth = sine(1, n)
+    data |= {"z": np.random.default_rng(1).normal(size=n)}
+    results = sbgam.gam("y ~ s(x) + s(z)", data, freq_weights=np.full(n, 8)).fit()
+    assert np.std(results.fittedvalues - truth) < 0.25  # half the noise
