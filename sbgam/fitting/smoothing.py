@@ -11,7 +11,7 @@ from sbgam.inference.noise import Covariance, level_pairs
 from sbgam.inference.robust.dependence import LagWindow
 from sbgam.passes.rows import MemoryRows
 from sbgam.passes.serial import Lags
-from sbgam.selection.correlation import Correlation, correlations
+from sbgam.selection.correlation import Correlation, correlations, interpolation_limits
 from sbgam.selection.degrees import Degrees, stated_degrees
 from sbgam.selection.scales import with_scales_of
 from sbgam.selection.search import Selection, search
@@ -38,6 +38,9 @@ def choose(
         degrees,
         report,
     )
+    if halved := interpolation_limits(selection):
+        degrees = halved | degrees
+        selection = search(selection.space.problem, degrees, report)
     found = [] if selection.space.problem.statement.lags is not None else correlations(selection)
     limits = {
         each.term: Degrees(each.edf, False) for each in found if each.edf < selection.edf[each.term]

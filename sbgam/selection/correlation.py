@@ -17,6 +17,7 @@ from sbgam.families.quasilikelihood import quasilikelihood
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.rows import MemoryRows
 from sbgam.passes.serial import Lags
+from sbgam.selection.degrees import Degrees
 from sbgam.selection.restricted import Restricted
 from sbgam.selection.scales import with_scales_of
 from sbgam.selection.search import Selection, search
@@ -52,6 +53,23 @@ class _Refit(NamedTuple):
     rho: float
     dispersion: float
     innovations: np.ndarray
+
+
+def interpolation_limits(selection: Selection) -> dict[int, Degrees]:
+    """Limits that leave half the distinct rows as residuals, if the curves pass through them.
+
+    That happens to copies of rows, which seem to show that there is no noise. Each curve has then
+    taken a share of it, and its partial residuals can no longer tell.
+    """
+    problem = selection.space.problem
+    counts = [0 if term.levels else len(term.mass) for term in problem.terms]
+    distinct = max([_LEAST_BINS, *counts])
+    curves = [j for j, count in enumerate(counts) if 2 * count > distinct]
+    exact = selection.residuals.pearson < _SLIGHT * _NOISELESS * problem.null_pearson
+    copied = problem.nobs > _TIED * distinct and abs(sum(selection.edf) / distinct - 1) < 0.2
+    if not (exact and copied and len(curves) > 1):
+        return {}
+    return dict.fromkeys(curves, Degrees(distinct / (2 * len(curves)), False))
 
 
 def correlations(selection: Selection) -> list[Correlation]:
