@@ -42,6 +42,7 @@ def choose(
         degrees = halved | degrees
         selection = search(selection.space.problem, degrees, report)
     found = [] if selection.space.problem.statement.lags is not None else correlations(selection)
+    found = [each._replace(tied=each.tied or bool(halved)) for each in found]
     limits = {
         each.term: Degrees(each.edf, False) for each in found if each.edf < selection.edf[each.term]
     }
