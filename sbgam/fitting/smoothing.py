@@ -71,7 +71,7 @@ def _search(
     start: list[np.ndarray] | None = None,
 ) -> Selection:
     selection = search(problem, degrees, report, start)
-    finer = with_enough_bins(selection.space.problem, selection.space.amounts)
+    finer = with_enough_bins(selection.space.problem, selection.amounts)
     return (
         selection
         if finer is selection.space.problem

@@ -26,6 +26,7 @@ from sbgam.selection.residuals import (
 )
 from sbgam.selection.restricted import Evaluation, Restricted, dispersion_range
 from sbgam.selection.serial_sums import SerialSums
+from sbgam.selection.widening import widened
 from sbgam.solver.linearize import Linearization, linearize
 from sbgam.solver.problem import Problem, with_model
 from sbgam.solver.space import Space
@@ -314,4 +315,9 @@ def search(
         for prior, own in zip(priors.components, space.design.own, strict=True)
     ]
     edf = [point.edf(j) for j in range(len(problem.terms))]
+    for j, term in enumerate(problem.terms):
+        if term.may_widen and not (j in degrees and degrees[j].binds(1.01 * edf[j])):
+            reported[j] = np.append(
+                max(widened(point, j, residuals.weights[j]), reported[j][0]), reported[j][1:]
+            )
     return Selection(priors, priors.carry(space, point.vector), reported, edf, residuals)

@@ -93,6 +93,10 @@ class Curve(Term):
     def chooses_scale(self) -> bool:
         return self.options.adaptive and not self.margin.periodic
 
+    @property
+    def may_widen(self) -> bool:
+        return bool(self.options.adaptive and self.degree) and self.margin.given_span is None
+
     def rescaled(self, residuals: Residuals) -> Term:
         warp = best_warp(self.margin, self.kernel, residuals)
         return (

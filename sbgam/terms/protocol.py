@@ -135,6 +135,11 @@ class Term(ABC):
     def chooses_scale(self) -> bool:
         return False
 
+    @property
+    def may_widen(self) -> bool:
+        """Whether its first amount is a span that `selection.widening` should look at."""
+        return False
+
     def rescaled(self, residuals: Residuals) -> "Term":
         """The term on the scale that best suits the residuals of the straight lines."""
         return self

@@ -76,3 +76,9 @@ def test_copies_of_rows_are_not_interpolated(n):
     data |= {"z": np.random.default_rng(1).normal(size=n)}
     results = sbgam.gam("y ~ s(x) + s(z)", data, freq_weights=np.full(n, 8)).fit()
     assert np.std(results.fittedvalues - truth) < 0.25  # half the noise
+
+
+def test_a_very_smooth_curve_on_many_rows_gets_nearly_the_best_span():
+    samples = [sine(1, 60_000, seed) for seed in range(3)]
+    best = min(sum(error(f"y ~ s(x, span={h})", *s) for s in samples) for h in (0.07, 0.09, 0.11))
+    assert sum(error("y ~ s(x)", *sample) for sample in samples) < 1.15 * best
