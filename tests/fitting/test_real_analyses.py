@@ -176,3 +176,11 @@ def test_degrees_of_freedom_can_be_given_or_limited(rng, family, options):
     assert edf(", df=4") == pytest.approx(4, abs=0.01) == edf(", k=5, fx=True")
     assert 4.9 < edf(", k=6") <= 5 and edf(", df=1") == pytest.approx(1)
     assert edf(", k=100") == pytest.approx(edf(""), rel=0.02)
+
+
+def test_levels_that_cover_different_ranges_get_a_note(rng):
+    g, x = rng.integers(2, size=200), rng.uniform(size=200)
+    for shift in (0, 2):
+        data = {"x": x + shift * g, "g": g, "y": rng.normal(size=200)}
+        text = str(sbgam.gam("y ~ C(g) + s(x, by=C(g))", data).fit().summary())
+        assert ("cover different ranges" in text) == bool(shift)

@@ -8,20 +8,15 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from sbgam.formula import SmoothTerm
 from sbgam.inference.bands import check_alpha
 from sbgam.inference.layout import Piece, Target
 from sbgam.results.statistics import standard_errors
-from sbgam.results.summary.dependence_notes import dependence_notes
+from sbgam.results.summary.notes import notes
 from sbgam.results.wald import WaldMethods
 from sbgam.storage.family_state import current_class
 from sbgam.terms.margin import LINE_SPAN
-
-_HIGH_CONCURVITY = 0.8  # the usual rule of thumb; a variance inflation of five
-_OVERDISPERSED = 1.5  # Pearson's statistic per df at which a 5% test rejects over 10% of true nulls
-_CLEARLY = 1e-3  # the p-value below which that is not put down to chance
 
 
 class Fact(NamedTuple):
@@ -69,7 +64,7 @@ def report(results: WaldMethods, alpha: float, title: str | None, yname: str | N
             *_random_tables(results, alpha),
             *_joint_tables(results),
         ],
-        notes=_notes(results),
+        notes=notes(results),
     )
     if results.dispersion is None:
         return own
@@ -306,69 +301,3 @@ def _random_tables(results: WaldMethods, alpha: float) -> list[TermTable]:
         pairs = zip(whole, values[name], strict=True)
         texts[name] = ["" if j is None else format(v, style) for j, v in pairs]
     return [TermTable("Random terms", list(table.index), values, texts)]
-
-
-def _overdispersion(results: WaldMethods) -> list[str]:
-    """A note if counts vary clearly more than the standard errors assume."""
-    model, df = results._quasilikelihood, results.df_resid
-    if not model.known_scale or results.scale != 1 or results.cov_type != "nonrobust" or df < 1:
-        return []
-    ratio = results.pearson_chi2 / df
-    if model.beta or results.dispersion is not None:
-        return []
-    if ratio < _OVERDISPERSED or special.chdtrc(df, results.pearson_chi2) > _CLEARLY:
-        return []
-    if model.binomial:
-        # Single trials cannot be overdispersed. Only they give the saturated model likelihood one.
-        if abs(results.llf + results.deviance / 2) < 1e-8 * results.deviance:
-            return []
-        remedy = ""
-    elif hasattr(results.family, "alpha"):
-        remedy = "" if results._record.estimated_parameter else ", or estimate_alpha=True"
-    else:
-        remedy = ", or the negative binomial family"
-    return [
-        f"The counts are overdispersed: Pearson chi2 is {ratio:.3g} times its degrees of freedom, "
-        "but the scale is fixed at 1, so standard errors and p-values are too small. Fit with "
-        f"scale='X2'{remedy}."
-    ]
-
-
-def _decisive_rows(results: WaldMethods) -> list[str]:
-    pairs = zip(results._spec.smooths, results._analysis.tests.decisive, strict=True)
-    return [
-        f"A few rows decide the test of {term.label}: without the {rows:.0f} most influential, "
-        f"P(zero) would be about {pvalue:.2g}. Look for outliers, as with get_influence()."
-        for term, (rows, pvalue) in pairs
-        if rows
-    ]
-
-
-def _notes(results: WaldMethods) -> list[str]:
-    spec = results._spec
-    notes = [*results._record.notes, *spec.notes, *_overdispersion(results)]
-    if results._quasilikelihood.own_variance:
-        notes.append(
-            "The estimates, their standard errors and Pearson chi2 use your variance function. "
-            "The deviance, the log-likelihood, AIC and BIC are those of the "
-            f"{type(results.family).__name__} family as it comes, so they do not describe this fit."
-        )
-    notes += dependence_notes(results)
-    if all(results._analysis.layout.levels):
-        return notes
-    shares = zip(spec.smooths, results._analysis.tests.concurvity, strict=True)
-    if high := [term.label for term, share in shares if share > _HIGH_CONCURVITY]:
-        notes.append(
-            f"Concurvity is above {_HIGH_CONCURVITY} for {', '.join(high)}: the other terms can "
-            "mimic most of such a curve, so its shape is less certain than the fit as a whole."
-        )
-    notes += _decisive_rows(results)
-    notes += [f"{t.label} is held {' and '.join(t.shape)}." for t in spec.smooths if t.shape]
-    if results._analysis.layout.dropped:
-        notes.append("Selection has set the dropped terms to zero. Their tests ignore that.")
-    notes.append(
-        "A curve's bias and std err are root mean squares over the data, and conc. is its "
-        "concurvity. P(zero) is the p-value of the test of no effect, which has df degrees of "
-        "freedom, and P(linear) that of the test of linearity."
-    )
-    return notes
