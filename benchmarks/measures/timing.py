@@ -7,6 +7,7 @@ counts.
 """
 
 import argparse
+import operator
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -115,10 +116,10 @@ def best_timing(method: str, case: Case, options: argparse.Namespace) -> Timing:
     count = min(options.samples, case.samples or options.samples)
     # sbgam and the Rust packages choose their own threads.
     threads = (1, 2) if method in ("gam", "bam", "pyGAM") else (None,)
+    # R is started afresh in any case.
+    start = operator.call if method in ("gam", "bam") else harness.in_fresh_process
     runs = [
-        harness.in_fresh_process(
-            time_samples, method, settings, n, case.design, options.seed, count
-        )
+        start(time_samples, method, settings, n, case.design, options.seed, count)
         for settings in rust_peers.SETTINGS.get(method, [{}])
         for n in threads
     ]
