@@ -1,6 +1,6 @@
 """Record a release's public names and saved files, with the values that the files must give.
 
-    PYTHONPATH=<a checkout of the release>:tests python tests/released/freeze.py
+    PYTHONPATH=tests python tests/released/freeze.py
 
 It refuses to write over a record: those stand for the programs and the files that users hold.
 """
@@ -9,12 +9,14 @@ import inspect
 import json
 from pathlib import Path
 
-from released.cases import CASES, fit, make_data
+from released import later_cases
+from released.cases import fit, make_data
 from snapshot import as_lists, snapshot
 
 import sbgam
 import sbgam.sklearn
 import sbgam.study
+from sbgam.storage.archive import VERSION
 
 HERE = Path(__file__).parent
 
@@ -54,14 +56,15 @@ def fixed_values(results, rows):
 def main():
     data = make_data()
     rows = data.iloc[[9, 100, 151, 200]]
-    folder = HERE / "format_1"
+    folder = HERE / f"format_{VERSION}"
+    folder.mkdir()
     expected = {"rows": rows.drop(columns=["day", "wait"]).to_dict("list"), "values": {}}
-    with open(folder / "values.json", "x") as file:
-        for name in CASES:
-            results = fit(name, data)
-            results.save(folder / f"{name}.sbgam")
-            expected["values"][name] = fixed_values(results, rows)
-        file.write(json.dumps(expected) + "\n")
+    for name in later_cases.CASES:
+        results = later_cases.fit(name, data)
+        results.save(folder / f"{name}.sbgam")
+        expected["values"][name] = later_cases.values(results, rows)
+    (folder / "values.json").write_text(json.dumps(expected) + "\n")
+    results = fit("arrays", data)
     interface = {
         label: {name: parameters(getattr(owner, name, None)) for name in public_names(owner)}
         for label, owner in owners(results, rows).items()

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from released import later_cases
 from released.cases import CASES, fit, make_data, with_types
 from released.freeze import fixed_values, owners, parameters, public_names
 
@@ -57,3 +58,21 @@ def test_format_1_files_keep_their_numbers(name, tmp_path):
         for key, values in expected.items():
             assert_allclose(found[key], values, rtol=1e-9, atol=1e-12, err_msg=key)
         assert str(results.summary())
+
+
+def test_the_papers_exact_estimator_is_as_released(data):
+    results, released = fit("paper", data), sbgam.load(HERE / "format_1" / "paper.sbgam")
+    assert_allclose(results.params, released.params, atol=1e-7)
+    for deriv in (0, 1):
+        curves = (each.component("x", deriv=deriv)["estimate"] for each in (results, released))
+        assert_allclose(*curves, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", later_cases.CASES)
+def test_format_2_files_keep_their_numbers(name):
+    record = json.loads((HERE / "format_2" / "values.json").read_text())
+    loaded = sbgam.load(HERE / "format_2" / f"{name}.sbgam")
+    found = later_cases.values(loaded, with_types(pd.DataFrame(record["rows"])))
+    for key, values in record["values"][name].items():
+        assert_allclose(found[key], values, rtol=1e-7, atol=1e-10, err_msg=key)
+    assert str(loaded.summary())
