@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import sbgam
-from sbgam.passes import crossings
+from sbgam.passes import crossings, design, rows
 from sbgam.smoothing.gain import half_gain
 from sbgam.smoothing.kernels import epanechnikov
 
@@ -149,6 +149,21 @@ def test_merged_cells_cost_little(hills, monkeypatch):
     merged = sbgam.gam("y ~ s(x, z)", data).fit()
     assert len(merged._analysis.problem.terms[0].mass) < 450
     assert np.sqrt(np.mean((merged.fittedvalues - results.fittedvalues) ** 2)) < 0.01
+
+
+def test_own_blocks_that_are_formed_after_the_pass_give_the_same_fit(monkeypatch):
+    family = FAMILIES["Poisson-Log"]
+    terms = "s(x1, x2, by=g, span=0.4) + s(x3, hour, by=z, bw=(0.5, 12))"
+    model = sbgam.gam(f"y ~ {terms}", simulate(family, 300), family=family, var_weights="w")
+    monkeypatch.setattr(design, "_COSTLY_BLOCK", np.inf)
+    at_once = model.fit(cov_type="HC0")
+    expected = at_once.bse, at_once.edf
+    monkeypatch.setattr(design, "_COSTLY_BLOCK", 0)
+    monkeypatch.setattr(rows, "CHUNK_ROWS", 100)
+    later = model.fit(cov_type="HC0")
+    assert len(later._analysis.problem.rows.chunks) > 1
+    assert_same_fit(later, at_once)
+    assert_allclose([*later.bse, *later.edf], np.concatenate(expected), rtol=1e-6)
 
 
 @pytest.mark.parametrize(
