@@ -102,7 +102,7 @@ def show(value: Any) -> str:
 
 def default_points(term: SmoothTerm, grid: Grid) -> np.ndarray:
     """The term's grid. One that the fit chose for itself is subdivided, so that it plots well."""
-    knots = grid.knots
+    knots = grid.knots + term.origin
     pieces = 1 if term.gridsize else -(-(_TABLE_POINTS - 1) // (len(knots) - 1))
     return np.interp(
         np.arange((len(knots) - 1) * pieces + 1) / pieces, np.arange(len(knots)), knots

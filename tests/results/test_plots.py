@@ -368,3 +368,14 @@ for cell in ["fit.plot()", "figure = fit.plot()", "figure", "fit.plot();"]:
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
+
+
+def test_a_cyclic_basis_is_shown_over_the_range_of_its_data():
+    rng = np.random.default_rng(0)
+    x = np.append(rng.uniform(2003, 2013, 198), [2003, 2013])
+    data = {"x": x, "y": np.cos(0.2 * np.pi * (x - 2005)) + rng.normal(0, 0.2, 200)}
+    results = sbgam.gam("y ~ s(x, bs='cc')", data).fit()
+    table = results.component("x")
+    assert table.x.iloc[[0, -1]].tolist() == pytest.approx([2003, 2013])
+    assert table.x[table.estimate.idxmax()] == pytest.approx(2005, abs=0.4)
+    assert results.plot(residuals=True).axes[0].get_xlim() == pytest.approx((2003, 2013))

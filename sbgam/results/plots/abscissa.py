@@ -41,7 +41,7 @@ class Abscissa:
     def __init__(self, term: SmoothTerm, knots: np.ndarray, shares: np.ndarray, bend: bool) -> None:
         """`shares` of the data lie at the increasing values `knots`."""
         self._term = term
-        self._dates = term.axis.kind == "datetime" and term.period is None
+        self._dates = term.axis.kind == "datetime" and (term.period is None or bool(term.origin))
         self._unit, self._factor = "", 1.0
         if term.axis.kind != "number" and not self._dates:
             longest = np.abs(knots).max()

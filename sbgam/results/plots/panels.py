@@ -195,9 +195,11 @@ class Panels:
     def _density(self, j: int) -> tuple[np.ndarray, np.ndarray]:
         analysis = self._results._analysis
         grid, shares = analysis.layout.grids[j], analysis.data_share[j]
+        origin = self._terms[j].origin
         if grid.period is not None:  # the first point is also the last
+            shares = np.roll(shares, -round(origin / grid.period * len(grid)))
             shares = np.concatenate([shares[:1] / 2, shares[1:], shares[:1] / 2])
-        return grid.knots, shares
+        return grid.knots + origin, shares
 
     @cached_property
     def _weights(self) -> np.ndarray:
@@ -245,7 +247,7 @@ class Panels:
             by = covariates.by[j]
             own = np.flatnonzero(self._weights if by is None else self._weights * by)
             at, weights = covariates.x[j][own], self._weights[own]
-            at = at if term.period is None else at % term.period
+            at = at if term.period is None else term.origin + (at - term.origin) % term.period
             rows = (at, weights)
             if mean:
                 rest = self._predictor[own] - target(at).value(vector)
