@@ -100,6 +100,11 @@ class Quasilikelihood:
         mu, slope = self._parts(u)
         return slope**2 / self.variance(mu)
 
+    def information_slope(self, u: np.ndarray, unit: float) -> np.ndarray:
+        """Its derivative in u, whose natural size is `unit`; zero beside the domain's edge."""
+        step = 1e-6 * (unit + np.abs(u))
+        return np.nan_to_num((self.information(u + step) - self.information(u - step)) / (2 * step))
+
     def curvature(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
         """−q₂(u, y), the observed information. Beside the domain's edge it is the expected."""
         if self.canonical:
@@ -174,6 +179,10 @@ class _Logistic(Quasilikelihood):
 
     def information(self, u: np.ndarray) -> np.ndarray:
         return self.mean_slope(u)
+
+    def information_slope(self, u: np.ndarray, unit: float) -> np.ndarray:
+        mu = self.mean(u)
+        return mu * (1 - mu) * (1 - 2 * mu)
 
     def loss(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.maximum(u, 0) - y * u + np.log1p(np.exp(-np.abs(u)))

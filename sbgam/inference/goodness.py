@@ -33,7 +33,8 @@ class Goodness(NamedTuple):
 def _goodness(chunk: Chunk, fitted: Fitted, null_level: float) -> Goodness:
     model, y, offset = fitted.model, chunk.y, chunk.sample.covariates.offset
     mu = model.mean(fitted.predictor(chunk))
-    null = model.mean(np.full(len(y), null_level) if offset is None else null_level + offset)
+    null = model.mean(np.array([null_level]) if offset is None else null_level + offset)
+    null = np.broadcast_to(null, len(y))
     return Goodness(
         float(chunk.weight @ model.unit_deviance(mu, y)),
         float(chunk.weight @ ((y - mu) ** 2 / np.maximum(model.variance(mu), 1e-300))),

@@ -170,14 +170,13 @@ def _drift(
     curves: Mapping[int, np.ndarray],
     unit: float,
 ) -> np.ndarray:
-    u, sums = at.at(chunk), []
-    step = 1e-6 * (unit + np.abs(u))
-    slope = (model.information(u + step) - model.information(u - step)) / (2 * step)
-    slope = np.nan_to_num(chunk.weight * slope)
-    for j, values in curves.items():
+    slope = chunk.weight * model.information_slope(at.at(chunk), unit)
+    sums = np.empty((len(chunk), len(curves)))
+    for column, (j, values) in zip(sums.T, curves.items(), strict=True):
         located = chunk.within(j)
-        sums.append(located.times(located.times(np.append(values, 0).take(located.codes) * slope)))
-    return design.project(chunk, np.ascontiguousarray(np.array(sums).T))
+        curve = np.append(values, 0).take(located.codes)
+        np.multiply(located.times(located.times(curve)), slope, out=column)
+    return design.project(chunk, sums)
 
 
 def _cross(

@@ -13,8 +13,9 @@ from sbgam.inference.reporting import Reporter
 from sbgam.inference.restrictions.dropped import pilots
 from sbgam.passes.numerics import numerics
 from sbgam.solver.arrowhead import Elimination
+from sbgam.solver.control import LAST_MOVE, shares_matrix
 from sbgam.solver.integrals import integrate
-from sbgam.solver.linearize import Linearization, Weights, in_other_space, linearize
+from sbgam.solver.linearize import Linearization, Weights, in_other_space, linearize, nearby
 from sbgam.solver.newton import Maximum
 from sbgam.solver.space import Space
 
@@ -44,7 +45,9 @@ class WorkingModels:
 
     @lazy
     def state(self) -> Linearization:
-        return linearize(self.space, self.top.vector)
+        space, vector = self.space, self.top.vector
+        known = nearby(space, vector, LAST_MOVE) if shares_matrix(space) else None
+        return known or linearize(space, vector)
 
     @lazy
     def reduced(self) -> Reduced:

@@ -89,6 +89,16 @@ def _threads() -> int:
     return min(cpu_count(), _MAX_THREADS)
 
 
+@cache
+def _keep_working_memory() -> None:
+    """Free one large array, without touching it.
+
+    glibc gives freed memory back to the system once it passes twice the largest block freed so far.
+    Each chunk would then fault its temporaries in again, which takes a fifth of a pass.
+    """
+    np.empty(31 * 2**20, dtype=np.uint8)  # just under the largest size that counts
+
+
 class MemoryRows:
     def __init__(self, chunks: Sequence[Any]) -> None:
         self.chunks = chunks
@@ -107,6 +117,7 @@ class MemoryRows:
         if len(self.chunks) == 1:
             yield call(self.chunks[0])
             return
+        _keep_working_memory()
         pool = ThreadPoolExecutor(_threads())
         try:
             yield from pool.map(call, self.chunks)

@@ -7,22 +7,26 @@ import numpy as np
 from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.solver.glm import pearson_sum
+from sbgam.solver.linearize import Linearization, linearize
+from sbgam.solver.matrices import Cholesky
 from sbgam.solver.problem import Problem
+from sbgam.solver.space import Space
 
 
 class BinnedResiduals(NamedTuple):
-    """All but the first have an entry for each term."""
+    """The arrays and lists have an entry for each term."""
 
     pearson: float
     scores: list[np.ndarray]  # by bin
     weights: list[np.ndarray]  # their variances, at a dispersion of one
     squares: np.ndarray  # of the scores of single observations
     counts: np.ndarray  # of the observations
+    loss: float
 
 
 def _sums(chunk: Chunk, model: Quasilikelihood, at: Predictor) -> BinnedResiduals:
     u, counts = at.at(chunk), chunk.sample.freq_weights
-    score, information = model.score(u, chunk.y), model.information(u)
+    loss, score, information = model.working(u, chunk.y)
     pearson, score = pearson_sum(chunk.weight, score, information), chunk.weight * score
     return BinnedResiduals(
         pearson,
@@ -30,6 +34,7 @@ def _sums(chunk: Chunk, model: Quasilikelihood, at: Predictor) -> BinnedResidual
         chunk.by_bin(chunk.weight * information, 2),
         chunk.by_term(score**2 if counts is None else score**2 / counts, 2),
         chunk.by_term(np.ones(len(u)) if counts is None else counts, 0),
+        chunk.weight @ loss,
     )
 
 
@@ -49,3 +54,28 @@ def line_residuals(problem: Problem) -> BinnedResiduals:
         found = binned_residuals(problem, line_predictor(problem, problem.first_lines))
         problem.memory["line_residuals"] = problem.rows, problem.model, found
     return found
+
+
+def first_state(space: Space) -> Linearization:
+    """The working model at which selection starts.
+
+    Each term is fitted by itself to the residuals of the lines, which takes no pass over the rows
+    and usually saves a round. Correlated covariates can make that worse than the lines alone.
+    """
+    problem = space.problem
+    lines = space.from_lines(problem.first_lines)
+    if (
+        problem.model.quadratic
+        or problem.statement.lags is not None
+        or any(problem.statement.levels)
+    ):
+        return linearize(space, lines)
+    residuals, vector = line_residuals(problem), lines.copy()
+    for j, (table, own) in enumerate(zip(space.design.tables, space.design.parts, strict=True)):
+        matrix = (table.T * residuals.weights[j]) @ table + np.diag(space.precision[own])
+        vector[own] = Cholesky(matrix).solve(residuals.scores[j] @ table)
+    state = linearize(space, vector)
+    better = (
+        state.finite and state.loss + space.precision @ (vector - lines) ** 2 / 2 < residuals.loss
+    )
+    return state if better else linearize(space, lines)

@@ -21,13 +21,14 @@ from sbgam.selection.laplace import determinant_gradient
 from sbgam.selection.residuals import (
     BinnedResiduals,
     binned_residuals,
+    first_state,
     line_predictor,
     line_residuals,
 )
 from sbgam.selection.restricted import Evaluation, Restricted, dispersion_range
 from sbgam.selection.serial_sums import SerialSums
 from sbgam.selection.widening import widened
-from sbgam.solver.linearize import Linearization, linearize
+from sbgam.solver.linearize import Linearization, linearize, nearby
 from sbgam.solver.problem import Problem, with_model
 from sbgam.solver.space import Space
 from sbgam.terms.protocol import DROPPED
@@ -39,7 +40,9 @@ _SETTLED = 0.05
 _SETTLED_WITH_DRIFT = 0.01  # a variance then creeps up, by about half of what is left in a round
 # The family's parameter may move by this share of its own, which the smoothing hardly feels.
 _PARAMETER_SETTLED = 0.5
-_SAME_WEIGHTS = 0.01  # the root mean square move of the predictor over which weights are kept
+# Weights are kept over a root mean square move of this share of the link's radius. They are then
+# within about 6%, and a span goes as their fourth root.
+_SAME_WEIGHTS = 0.02
 _RHO_STEP = 0.3  # in arctanh ρ
 _SCREENING_STEPS = 5  # of Newton's method; each changes a penalty by up to twenty times
 _FINER = 0.7  # a scan's span is tried if it is below this share of the chosen one
@@ -99,7 +102,7 @@ class _Search:
             amounts, old = np.clip(amounts, *self.bounds[:2]), point.criterion.space
             space = self.priors(amounts, old)
             state = linearize(space, space.carry(old, point.vector))
-            point = self.settle(state if state.finite else _from_lines(space), amounts)
+            point = self.settle(state if state.finite else first_state(space), amounts)
         return point
 
     def priors(self, amounts: np.ndarray, earlier: Space | None = None) -> Space:
@@ -185,7 +188,7 @@ class _Search:
                 break
             radius = 0 if drifts else self.problem.model.radius or 0
             amounts = self.revived(amounts) if drifts else amounts
-            near = not grown and square < self.problem.information * (_SAME_WEIGHTS * radius) ** 2
+            near = not grown and bool(nearby(space, point.vector, _SAME_WEIGHTS * radius))
             state = _advance(state, space, point.vector, near or free)
             if free:
                 state, moved = self.with_parameter(state, point)
@@ -212,7 +215,7 @@ class _Search:
             if problem.statement.lags is None and not any(problem.statement.levels):
                 start = self.finer(start, line_residuals(problem))
         space = self.priors(np.clip(start, self.bounds.low, self.bounds.high))
-        state = _from_lines(space)
+        state = first_state(space)
         if len(self.shrinking) > 1 and space.design.fixed_count > problem.nobs:
             # With more coefficients than rows, the way to the minimum leads towards interpolation.
             rough = minimize(Restricted(state), start, self.bounds, steps=_SCREENING_STEPS)
@@ -263,10 +266,6 @@ def _valley(
         if (lower := min((best, *ends), key=function)) == best:
             return ends
         best = lower
-
-
-def _from_lines(space: Space) -> Linearization:
-    return linearize(space, space.from_lines(space.problem.first_lines))
 
 
 def _residuals(point: Evaluation) -> BinnedResiduals:

@@ -29,9 +29,9 @@ def widened(point: Evaluation, j: int, information: np.ndarray) -> float:
         mass.sum() ** 2 / information.sum() / np.sum(mass**2 / np.maximum(information, 1e-300))
     )
     reach = evenness * np.log(np.clip(point.edf(j) / _WEAK_EDF, 1, _MOST))
-    multiples = _STEP ** np.arange(reach / np.log(_STEP))
-    if len(multiples) < 2:
+    if not reach > np.log(_STEP):  # it is NaN if a mean has left the link's domain
         return amounts[0]
+    multiples = _STEP ** np.arange(reach / np.log(_STEP))
     # The term's own equations, with the others eliminated.
     own = space.positions[j][0]
     units = np.zeros((space.size, len(own)))

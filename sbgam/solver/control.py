@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sbgam.families.quasilikelihood import Quasilikelihood
+from sbgam.passes.rows import CHUNK_ROWS
 from sbgam.solver.arrowhead import Arrowhead
 from sbgam.solver.backfit import Solution
 from sbgam.solver.integrals import Integrals
-from sbgam.solver.linearize import nearby_weights
+from sbgam.solver.linearize import nearby
 from sbgam.solver.space import Space
 
 MAX_HALVINGS = 24
@@ -19,6 +20,9 @@ _FIRST_ACCURACY = 1e-5  # of the integrals, far from the maximum
 # Below this change the matrix is kept. Its cross-products cost several passes of many rows, and
 # next to nothing for few.
 _SETTLED, _SETTLED_IF_FEW, _FEW_ROWS = 1e-2, 1e-4, 1000
+# Root mean square moves of the predictor. Selection's weights make the first matrix within the one.
+# Within the other the last matrix also serves inference, whose errors then change by under 0.05%.
+_NEAR, LAST_MOVE = 0.1, 1e-3
 _PATIENCE = 8  # the steps after which it is renewed in any case
 
 
@@ -46,6 +50,7 @@ class Control:
         self.final_accuracy = float(np.clip(10 * tol, 1e-12, _FIRST_ACCURACY))
         exact = self.problem.model.quadratic or not space.smoothers
         self.accuracy = self.final_accuracy if exact else _FIRST_ACCURACY
+        self.shared = shares_matrix(space)
         self.change = np.inf  # of the step in hand
         self.measured = True  # whether that step is larger than the error of the integrals
         self.left_domain = False  # whether any trial step has left the link's domain
@@ -73,6 +78,7 @@ class Control:
         self.accuracy = float(np.clip(0.003 * self.change**2, self.final_accuracy, earlier))
         self.measured = self.change > earlier or self.accuracy == earlier
         settled = _SETTLED_IF_FEW if problem.totals.rows <= _FEW_ROWS else _SETTLED
+        settled = LAST_MOVE / problem.unit if self.shared else settled
         moving = self.change > settled and not problem.model.quadratic
         return moving or len(self.history.change) > _PATIENCE
 
@@ -89,8 +95,15 @@ def known_gram(space: Space, start: np.ndarray) -> Arrowhead | None:
     problem = space.problem
     if problem.totals.rows <= _FEW_ROWS or space.smoothers or not problem.model.canonical:
         return None
-    weights = nearby_weights(space, start, _SETTLED * problem.unit)
-    return None if weights is None else weights.gram
+    state = nearby(space, start, _NEAR)
+    return None if state is None else state.weights.gram
+
+
+def shares_matrix(space: Space) -> bool:
+    """Whether the steps' matrix is that of the working model, and too costly to form again."""
+    problem, model = space.problem, space.problem.model
+    same = model.canonical and not (model.quadratic or space.smoothers or problem.statement.lags)
+    return same and bool(problem.terms) and problem.totals.rows > CHUNK_ROWS
 
 
 def runaway(

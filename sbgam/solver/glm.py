@@ -41,10 +41,9 @@ def pearson_sum(weight: np.ndarray, score: np.ndarray, information: np.ndarray) 
 
 def _sums(chunk: Chunk, model: Quasilikelihood, columns: Columns, beta: np.ndarray) -> GLMSums:
     design, offset = columns(chunk), chunk.sample.covariates.offset
-    if columns is constant_column and offset is None and model.canonical:
-        u = beta  # the same in every row
-    else:
-        u = design @ beta if offset is None else design @ beta + offset
+    u = design @ beta if offset is None else design @ beta + offset
+    if model.canonical and u[0] == u[-1] and not np.ptp(u):
+        u = u[:1]  # the link is then evaluated only once
     loss, score, information = model.working(u, chunk.y)
     return GLMSums(
         chunk.weight @ loss,

@@ -114,11 +114,18 @@ def integrate(
     elif spreads:
         rule = _first_rule(space, spreads, tolerance)
     arguments = design, space.predictor(vector), list(spreads), rule, None if fixed else pairs
-    if fixed and not spreads and problem.statement.lags is None:
-        state = linearize(space, vector)  # which seldom needs a pass
-        sums = _Sums(state.loss, state.loss, 0.0, state.score.copy(), [], [], None)
+    working = fixed or (pairs and problem.model.canonical)
+    if working and not spreads and problem.statement.lags is None:
+        state = linearize(space, vector)  # which is remembered, and for least squares needs no pass
+        size = state.loss if fixed else abs(state.loss) + problem.information
+        sums, gram = (
+            _Sums(state.loss, size, 0.0, state.score.copy(), [], [], None),
+            state.weights.gram,
+        )
     else:
         sums = problem.rows.total(_sums, problem.model, *arguments)
+        gram = None if sums.gram is None else Arrowhead.of(sums.gram, design.block_shape)
+        gram = fixed.gram if fixed else gram
 
     loss, gradient, windows = sums.loss, sums.score, {}
     for (j, spread), bins, remainders in zip(
@@ -144,7 +151,6 @@ def integrate(
     )
     error = sums.error / (problem.information * unit)
     inexact = 0.0 if rule is None else tolerance + 10 * error
-    gram = None if sums.gram is None else Arrowhead.of(sums.gram, design.block_shape)
     return Integrals(
         -loss - vector @ penalty / 2,
         1e-14 * sums.magnitude + rounding + (inexact + 1e-12) * problem.null_pearson,
@@ -152,5 +158,5 @@ def integrate(
         np.sqrt(rounding / problem.information) / unit,
         gradient - penalty,
         windows,
-        fixed.gram if fixed and pairs else gram,
+        gram if pairs else None,
     )

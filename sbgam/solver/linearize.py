@@ -28,6 +28,7 @@ class Weights(NamedTuple):
 
     gram: Arrowhead
     by_bin: list[np.ndarray]  # by term, as if the rows were independent
+    vector: np.ndarray | None = None  # at which they were summed, if `linearize` did that
 
 
 class WorkingRows(NamedTuple):
@@ -144,7 +145,7 @@ def linearize(space: Space, vector: np.ndarray, weights: Weights | None = None) 
     loss, pearson, score, gram, by_bin = problem.rows.total(_sums, *arguments)
     if weights is None:
         assert gram is not None and by_bin is not None
-        weights = Weights(Arrowhead.of(gram, design.block_shape), by_bin)
+        weights = Weights(Arrowhead.of(gram, design.block_shape), by_bin, vector.copy())
     latest = space.memory["latest"] = _Latest(vector.copy(), loss, pearson, score, weights)
     return Linearization(space, *latest)
 
@@ -154,13 +155,17 @@ def constant_weights(space: Space, vector: np.ndarray) -> Weights:
     return (space.memory.get("latest") or linearize(space, vector)).weights
 
 
-def nearby_weights(space: Space, vector: np.ndarray, distance: float) -> Weights | None:
-    """The last weights, if their predictor is within this root mean square of the vector's."""
-    if (latest := space.memory.get("latest")) is None:
+def nearby(space: Space, vector: np.ndarray, distance: float) -> Linearization | None:
+    """The last working model moved to `vector`, if it was weighted within `distance` of there.
+
+    The distance is the root mean square difference of the predictors.
+    """
+    latest = space.memory.get("latest")
+    if latest is None or latest.weights.vector is None:
         return None
-    move = vector - latest.vector
+    move = vector - latest.weights.vector
     near = move @ (latest.weights.gram @ move) < space.problem.information * distance**2
-    return latest.weights if near else None
+    return Linearization(space, *latest.moved(vector)) if near else None
 
 
 def inherit_sums(space: Space, wider: Space) -> None:
@@ -176,9 +181,9 @@ def inherit_sums(space: Space, wider: Space) -> None:
         if np.abs(new.table - old.table[:, : new.size]).max(initial=0) > 1e-12:
             return
         kept[own[:, new.size :]] = False
-    vector, loss, pearson, score, (gram, by_bin) = latest.moved(latest.vector * kept)
+    vector, loss, pearson, score, (gram, by_bin, at) = latest.moved(latest.vector * kept)
     if (latest.vector - vector) ** 2 @ gram.diagonal() < _MOST_CANCELLATION * pearson:
-        weights = Weights(gram.with_core(kept[: len(gram.core)]), by_bin)
+        weights = Weights(gram.with_core(kept[: len(gram.core)]), by_bin, at[kept])
         space.memory["latest"] = _Latest(vector[kept], loss, pearson, score[kept], weights)
 
 
