@@ -34,6 +34,8 @@ _TIED = 1.5  # the mean number of rows in a bin from which they can speak for it
 # Noise is spread along the whole covariate. If its typical square is under this share of its mean
 # square, it is a jump or a spike of the curve's own.
 _SPREAD_OUT = 0.3
+_STRETCH, _STRETCHES = 20, 12  # the least length of a stretch of values, and the most stretches
+_UNLIKE = 1 / 3  # see `_local`; AR(1) series of 300 values or more seldom pass 0.2
 _NOISELESS = 1e-8  # below this share of the variance, the errors are those of the arithmetic
 _SLIGHT = 1e4  # and below this multiple of that, those of a smooth fit to exact values
 _HALFWAY = 40  # the number of values at which their scatter is followed halfway
@@ -132,7 +134,8 @@ def _examine(selection: Selection, j: int) -> Correlation | None:
 
     white, serial = _refits(selection, j, means, weights)
     evidence = max(white.criterion - serial.criterion, 0)
-    fit = serial if serial.rho > 0 and special.chdtrc(1, evidence) / 2 < _LEVEL else white
+    significant = serial.rho > 0 and special.chdtrc(1, evidence) / 2 < _LEVEL
+    fit = serial if significant and not _local(serial) else white
     scatter, df = fit.dispersion / dispersion, count - fit.edf
     scattered = scattered and special.chdtrc(df, df * scatter) < _LEVEL
     inflation = (1 + fit.rho) / (1 - fit.rho) * (scatter if scattered else 1.0)
@@ -145,6 +148,21 @@ def _examine(selection: Selection, j: int) -> Correlation | None:
         return Correlation(j, inflation, fit.edf, False)
     # Scatter between a few values may as well be a real effect of each, so the curve goes part way.
     return Correlation(j, inflation, edf * (fit.edf / edf) ** (count / (count + _HALFWAY)), True)
+
+
+def _local(fit: _Refit) -> bool:
+    """Whether ρ comes from a few stretches of the covariate, as at a jump or a burst of waves.
+
+    Elsewhere the errors are then independent, and whitening has given them the autocorrelation
+    −ρ/(1 + ρ²). Errors that are truly correlated are alike in every stretch.
+    """
+    values = fit.innovations
+    count = int(np.clip(len(values) // _STRETCH, 1, _STRETCHES))
+    starts = np.arange(count) * (len(values) - 1) // count
+    products = np.add.reduceat(values[1:] * values[:-1], starts)
+    squares = np.add.reduceat((values[1:] ** 2 + values[:-1] ** 2) / 2, starts)
+    fall = products.sum() / squares.sum() - np.median(products / squares)
+    return bool(fall > _UNLIKE * fit.rho / (1 + fit.rho**2))
 
 
 def _falling(residuals: np.ndarray, edf: float) -> float:
