@@ -16,6 +16,8 @@ from sbgam.solver.scoring import solve
 from sbgam.solver.space import Space
 from sbgam.terms.local_curve import refuse_oversize
 
+_MAX_REPORTED = 100_000  # points at which all the curves are tabulated; a saved file has room
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -48,14 +50,18 @@ def refuse_impossible(problem: Problem) -> None:
             f"No maximiser exists: {', '.join(problem.separated)} separates the response "
             "perfectly, so the estimate runs to infinity. Use stabilize=True, or remove the term."
         )
-    given = [(t, m, m.given_span) for t in problem.terms for m in t.margins if not t.levels]
-    sizes = [
-        (t.label, m.gridsize(span or 1.0), len(m.bins))
-        for t, m, span in given
-        if span or m.options.gridsize
+    grids = [
+        (term, margin.gridsize(margin.given_span or 1.0), len(margin.bins))
+        for term in problem.terms
+        for margin in term.margins
+        if not term.levels and (margin.given_span or margin.options.gridsize)
     ]
-    cells = sum(points * bins for _, points, bins in sizes)
-    refuse_oversize([label for label, *_ in sizes], [points for _, points, _ in sizes], cells)
+    for term, points, bins in grids:
+        refuse_oversize([term.label], [points], points * bins)
+    refuse_oversize([t.label for t, *_ in grids], [p for _, p, _ in grids], 0, _MAX_REPORTED)
+    fitted = [each for each in grids if each[0].fitted_on_grid]
+    cells = sum(points * bins for _, points, bins in fitted)
+    refuse_oversize([t.label for t, *_ in fitted], [p for _, p, _ in fitted], cells)
 
 
 def estimate(

@@ -15,7 +15,7 @@ from sbgam.selection.correlation import Correlation, correlations, interpolation
 from sbgam.selection.degrees import Degrees, stated_degrees
 from sbgam.selection.scales import with_scales_of
 from sbgam.selection.search import Selection, search
-from sbgam.solver.problem import Problem, Statement, prepare
+from sbgam.solver.problem import Problem, Statement, prepare, with_more_bins
 
 
 def is_open(problem: Problem) -> bool:
@@ -82,8 +82,7 @@ def _search(
 def with_enough_bins(problem: Problem, amounts: Sequence[np.ndarray]) -> Problem:
     pairs = enumerate(zip(problem.terms, amounts, strict=True))
     if fine := [j for j, (term, own) in pairs if term.outgrows_bins(own)]:
-        finer = with_scales_of(prepare(problem.statement, fine), problem.terms)
-        return replace(finer, rho=problem.rho)
+        return with_scales_of(with_more_bins(problem, fine), problem.terms)
     return problem
 
 

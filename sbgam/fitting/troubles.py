@@ -22,7 +22,7 @@ from sbgam.inference.robust.precision import true_levels
 from sbgam.inference.separation import separating_term
 from sbgam.passes.chunk import Chunk
 from sbgam.selection.search import MAX_RHO
-from sbgam.solver.arrowhead import factorize
+from sbgam.solver.matrices.arrowhead import factorize
 
 _INTEGRATION_LIMIT = 1e-5  # as a share of the predictor's unit
 # A curve may raise the variance of a linear coefficient this many times over before it is named.

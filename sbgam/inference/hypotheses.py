@@ -21,7 +21,7 @@ from sbgam.inference.reduction import Reduced
 from sbgam.inference.robust.decisive import may_stand_out, pushes
 from sbgam.inference.robust.null_scores import NullModel, Sandwich, robust_sums, score_covariances
 from sbgam.inference.robust.whitened import over_rows
-from sbgam.solver.matrices import Cholesky
+from sbgam.solver.matrices.cholesky import Cholesky
 
 _RUNGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192])
 _CELLS = 200  # of the grid on which the ladder's joint distribution is integrated

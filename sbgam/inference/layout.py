@@ -18,7 +18,7 @@ from sbgam.columns.indicators import Matrix, dense
 from sbgam.constraints.inequalities import sign_of
 from sbgam.passes.chunk import slices
 from sbgam.passes.design import Gram
-from sbgam.solver.arrowhead import Arrowhead, Elimination
+from sbgam.solver.matrices.arrowhead import Arrowhead, Elimination
 from sbgam.terms.readout import Readout
 
 _BLOCK_CELLS = 2**20

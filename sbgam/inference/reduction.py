@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from sbgam.solver.arrowhead import Elimination, factorize
 from sbgam.solver.linearize import Linearization
+from sbgam.solver.matrices.arrowhead import Elimination, factorize
 from sbgam.solver.space import Space
 
 

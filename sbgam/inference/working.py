@@ -12,10 +12,10 @@ from sbgam.inference.reduction import Reduced
 from sbgam.inference.reporting import Reporter
 from sbgam.inference.restrictions.dropped import pilots
 from sbgam.passes.numerics import numerics
-from sbgam.solver.arrowhead import Elimination
 from sbgam.solver.control import LAST_MOVE, shares_matrix
 from sbgam.solver.integrals import integrate
 from sbgam.solver.linearize import Linearization, Weights, in_other_space, linearize, nearby
+from sbgam.solver.matrices.arrowhead import Elimination
 from sbgam.solver.newton import Maximum
 from sbgam.solver.space import Space
 

@@ -1,6 +1,6 @@
 """Rows ready for a pass, with each covariate replaced by the code of its bin."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -10,6 +10,7 @@ import numpy as np
 
 from sbgam.columns.arrays import Sample
 from sbgam.columns.indicators import Matrix, dense
+from sbgam.passes.rows import ones
 from sbgam.passes.serial import Lags
 from sbgam.terms.kinds import multiplier
 from sbgam.terms.protocol import Term
@@ -118,9 +119,18 @@ class Chunk:
         # One large array is much quicker to come by than many, since it gets large pages.
         codes = np.zeros((len(slots.members), len(sample)), dtype=np.intp)
         located = [_locate(sample, slots, *each) for each in zip(slots.members, codes, strict=True)]
-        return cls(
-            sample, np.ones(len(sample)) if weight is None else weight, linear, slots, located, lags
-        )
+        weight = ones(len(sample)) if weight is None else weight
+        return cls(sample, weight, linear, slots, located, lags)
+
+    def rebinned(self, slots: Slots, changed: Collection[int]) -> "Chunk":
+        """The same rows, when the terms at these positions have other bins."""
+        located = [
+            _locate(self.sample, slots, members, np.zeros(len(self), dtype=np.intp))
+            if any(j in changed for j in members)
+            else own
+            for members, own in zip(slots.members, self.located, strict=True)
+        ]
+        return replace(self, slots=slots, located=located)
 
     def __len__(self) -> int:
         return len(self.weight)

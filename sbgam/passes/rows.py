@@ -64,6 +64,18 @@ def _quietly(function: Callable[..., T], args: tuple, chunk: Any) -> T:
         return function(chunk, *args)
 
 
+def ones(count: int) -> np.ndarray:
+    """Not to be written to: chunks share them."""
+    return _shared_ones()[:count] if count <= MOST_ROWS else np.ones(count)
+
+
+@cache
+def _shared_ones() -> np.ndarray:
+    values = np.ones(MOST_ROWS)
+    values.flags.writeable = False
+    return values
+
+
 def weighted_rows(sample: Sample) -> Sample:
     """The rows that have weight. The others must not even shape the grid."""
     for name in ("var_weights", "freq_weights"):

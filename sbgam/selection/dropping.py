@@ -12,7 +12,7 @@ import numpy as np
 
 from sbgam.selection.descent import Bounds
 from sbgam.selection.restricted import Evaluation
-from sbgam.solver.matrices import Cholesky
+from sbgam.solver.matrices.cholesky import Cholesky
 from sbgam.terms.protocol import Amount
 
 _CLEARLY = 2.0  # the fall in the criterion that undoes a dropping, so that the two do not alternate

@@ -11,8 +11,8 @@ import numpy as np
 from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.design import DesignMatrix
-from sbgam.solver.arrowhead import Elimination
 from sbgam.solver.linearize import Linearization
+from sbgam.solver.matrices.arrowhead import Elimination
 
 _STEP = 1e-6  # of a central difference, as a share of the predictor's size
 _BLOCK_CELLS = 2**20

@@ -8,7 +8,7 @@ from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.solver.glm import pearson_sum
 from sbgam.solver.linearize import Linearization, linearize
-from sbgam.solver.matrices import Cholesky
+from sbgam.solver.matrices.cholesky import Cholesky
 from sbgam.solver.problem import Problem
 from sbgam.solver.space import Space
 

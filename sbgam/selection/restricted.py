@@ -18,8 +18,8 @@ import numpy as np
 
 from sbgam.columns.indicators import compressed, dense, scale_rows
 from sbgam.passes.chunk import slices
-from sbgam.solver.arrowhead import Elimination, Reordered
 from sbgam.solver.linearize import Linearization
+from sbgam.solver.matrices.arrowhead import Elimination, Reordered
 from sbgam.solver.problem import Problem
 
 _STEP = 1e-3  # in a log amount, for the differences that give the derivatives of log P

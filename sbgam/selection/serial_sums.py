@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from sbgam.solver.arrowhead import Arrowhead
 from sbgam.solver.linearize import Linearization, Weights, linearize
+from sbgam.solver.matrices.arrowhead import Arrowhead
 from sbgam.solver.space import Space
 
 _EXACT = 1e-13  # the relative error in the weights that is rounding

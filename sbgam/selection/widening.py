@@ -9,7 +9,7 @@ spans, which is where it is unreliable.
 import numpy as np
 
 from sbgam.selection.restricted import Evaluation
-from sbgam.solver.matrices import Cholesky
+from sbgam.solver.matrices.cholesky import Cholesky
 
 # A span is widened by at most its edf over this number, and at most to double. Set on five curves,
 # at 3,000 and 100,000 rows.

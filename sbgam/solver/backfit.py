@@ -14,8 +14,8 @@ import numpy as np
 
 from sbgam.constraints.cone import Cone
 from sbgam.passes.design import DesignMatrix
-from sbgam.solver.arrowhead import Arrowhead, Elimination, factorize
-from sbgam.solver.matrices import IndefiniteError
+from sbgam.solver.matrices.arrowhead import Arrowhead, Elimination, factorize
+from sbgam.solver.matrices.cholesky import IndefiniteError
 
 _MAX_SWEEPS = 500
 _TOLERANCE = 1e-6  # of the residual, relative to the first; the outer iteration does the rest

@@ -6,10 +6,10 @@ import numpy as np
 
 from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.passes.rows import CHUNK_ROWS
-from sbgam.solver.arrowhead import Arrowhead
 from sbgam.solver.backfit import Solution
 from sbgam.solver.integrals import Integrals
 from sbgam.solver.linearize import nearby
+from sbgam.solver.matrices.arrowhead import Arrowhead
 from sbgam.solver.space import Space
 
 MAX_HALVINGS = 24

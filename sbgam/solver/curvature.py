@@ -14,7 +14,7 @@ from sbgam.passes.design import DesignMatrix
 from sbgam.solver.backfit import Backfitter, Solution
 from sbgam.solver.integrals import Integrals
 from sbgam.solver.linearize import linearize
-from sbgam.solver.matrices import IndefiniteError
+from sbgam.solver.matrices.cholesky import IndefiniteError
 from sbgam.solver.space import Space
 
 _SMALL_STEP = 0.02  # over a step this small the curvature is constant enough for a secant

@@ -13,7 +13,7 @@ from sbgam.columns.indicators import Matrix, weighted_products
 from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.passes.chunk import Chunk
 from sbgam.passes.rows import Rows
-from sbgam.solver.arrowhead import factorize
+from sbgam.solver.matrices.arrowhead import factorize
 
 Columns = Callable[[Chunk], Matrix]
 

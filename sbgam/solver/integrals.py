@@ -15,8 +15,8 @@ from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.design import DesignMatrix, Gram
 from sbgam.passes.quadrature import HOEFFDING, ORDERS, ByBin, Integrator, Points, Rule, Spread
 from sbgam.passes.serial import RowWeights
-from sbgam.solver.arrowhead import Arrowhead
 from sbgam.solver.linearize import constant_weights, linearize
+from sbgam.solver.matrices.arrowhead import Arrowhead
 from sbgam.solver.space import Space
 
 
@@ -114,6 +114,7 @@ def integrate(
     elif spreads:
         rule = _first_rule(space, spreads, tolerance)
     arguments = design, space.predictor(vector), list(spreads), rule, None if fixed else pairs
+    gram: Arrowhead | None
     working = fixed or (pairs and problem.model.canonical)
     if working and not spreads and problem.statement.lags is None:
         state = linearize(space, vector)  # which is remembered, and for least squares needs no pass

@@ -12,8 +12,8 @@ from sbgam.columns.indicators import MANY_INDICATORS, Matrix, weighted_products
 from sbgam.passes.chunk import Chunk, slices
 from sbgam.passes.rows import Rows
 from sbgam.passes.survey import Survey
-from sbgam.solver.arrowhead import factorize
-from sbgam.solver.matrices import Cholesky
+from sbgam.solver.matrices.arrowhead import factorize
+from sbgam.solver.matrices.cholesky import Cholesky
 from sbgam.terms.protocol import Term
 
 _COLLINEAR = 1e-11  # the share of a column's sum of squares that the others must leave

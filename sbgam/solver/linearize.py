@@ -14,8 +14,8 @@ from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.design import DesignMatrix, Gram
 from sbgam.passes.serial import RowWeights
-from sbgam.solver.arrowhead import Arrowhead
 from sbgam.solver.glm import pearson_sum
+from sbgam.solver.matrices.arrowhead import Arrowhead
 from sbgam.solver.space import Space
 
 # Least squares moves its sums to another fit without a pass, if the sums of squares that then

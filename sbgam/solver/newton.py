@@ -12,7 +12,7 @@ import numpy as np
 from sbgam.solver.control import MAX_HALVINGS, Control, History, edge_failure, known_gram, runaway
 from sbgam.solver.curvature import Curvature
 from sbgam.solver.integrals import Integrals, integrate
-from sbgam.solver.matrices import IndefiniteError
+from sbgam.solver.matrices.cholesky import IndefiniteError
 from sbgam.solver.space import Space
 
 

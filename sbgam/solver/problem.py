@@ -13,7 +13,7 @@ from sbgam.formula import SmoothTerm
 from sbgam.passes.chunk import Chunk, Slots
 from sbgam.passes.rows import Rows
 from sbgam.passes.serial import Lags
-from sbgam.passes.survey import Survey, covariates_of, describe_terms, survey
+from sbgam.passes.survey import Covariate, Survey, covariates_of, describe_terms, survey
 from sbgam.smoothing.kernels import Kernel
 from sbgam.smoothing.warp import Warp
 from sbgam.solver.glm import GLMFit, constant_column, fit_glm, linear_columns
@@ -155,16 +155,7 @@ def prepare(statement: Statement, fine: Collection[int] = ()) -> Problem:
         raise ValueError(
             f"The response {statement.response} has values of size {size:g}. Rescale it."
         )
-    terms = describe_terms(
-        samples,
-        smooths,
-        statement.levels,
-        wanted,
-        totals,
-        statement.kernel,
-        statement.degree,
-        statement.warps,
-    )
+    terms = _terms(statement, wanted, totals)
     joined = () if statement.lags is None else samples.total(_joined, statement.lags)
     slots, scaling = Slots(terms, joined), Standardization.of(totals)
     rows = samples.map(_encode, slots, scaling, statement.lags)
@@ -172,6 +163,23 @@ def prepare(statement: Statement, fine: Collection[int] = ()) -> Problem:
     block = identify(rows, terms, *names, scaling.to_params, statement.select)
     rows = rows.map(with_constants, block) if block.uncentred else rows
     return _fit_lines(statement, rows, model, slots, block, totals)
+
+
+def _terms(statement: Statement, wanted: list[Covariate], totals: Survey) -> tuple[Term, ...]:
+    options = statement.kernel, statement.degree, statement.warps
+    return describe_terms(
+        statement.samples, statement.smooths, statement.levels, wanted, totals, *options
+    )
+
+
+def with_more_bins(problem: Problem, fine: Collection[int]) -> Problem:
+    """The terms at these positions get more bins. The linear block and the GLM do not change."""
+    statement = problem.statement
+    wanted = covariates_of(statement.smooths, fine)
+    found = _terms(statement, wanted, survey(statement.samples, statement.smooths, wanted))
+    terms = tuple(found[j] if j in fine else term for j, term in enumerate(problem.terms))
+    slots = replace(problem.slots, terms=terms)
+    return replace(problem, slots=slots, rows=problem.rows.map(Chunk.rebinned, slots, fine))
 
 
 def with_model(problem: Problem, model: Quasilikelihood) -> Problem:

@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sbgam.solver.arrowhead import Elimination
 from sbgam.solver.backfit import Backfitter
 from sbgam.solver.control import MAX_HALVINGS, History, edge_failure
 from sbgam.solver.linearize import linearize
+from sbgam.solver.matrices.arrowhead import Elimination
 from sbgam.solver.newton import Maximum, maximize
 from sbgam.solver.space import Space
 

@@ -12,7 +12,7 @@ from sbgam.constraints.cone import Cone
 from sbgam.passes.chunk import Predictor
 from sbgam.passes.design import DesignMatrix
 from sbgam.smoothing.banded import Banded
-from sbgam.solver.arrowhead import Arrowhead
+from sbgam.solver.matrices.arrowhead import Arrowhead
 from sbgam.solver.problem import MAX_COEFFICIENTS, Problem
 from sbgam.terms.protocol import Component
 

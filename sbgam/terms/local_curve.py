@@ -56,6 +56,10 @@ class GridCurve(Readout):
 
 @dataclass(frozen=True)
 class LocalCurve(Curve):
+    @property
+    def fitted_on_grid(self) -> bool:
+        return True
+
     def remainders(self, x: np.ndarray, codes: np.ndarray) -> np.ndarray | None:
         margin = self.margin
         if margin.bins.exact or not self.degree:
@@ -165,12 +169,14 @@ class LocalCurve(Curve):
         return super().doubts(amounts, calibration) if at_limit else []
 
 
-def refuse_oversize(labels: list[str], points: list[int], cells: int) -> None:
-    if sum(points) > MAX_GRID_POINTS or cells > MAX_TABLE_CELLS:
+def refuse_oversize(
+    labels: list[str], points: list[int], cells: int, limit: int = MAX_GRID_POINTS
+) -> None:
+    if sum(points) > limit or cells > MAX_TABLE_CELLS:
         largest = int(np.argmax(points))
         raise ValueError(
             f"The grids are too large to hold in memory: {sum(points):,} points in all, of which "
-            f"{labels[largest]} has {points[largest]:,}. The limit is {MAX_GRID_POINTS:,} points. "
+            f"{labels[largest]} has {points[largest]:,}. The limit is {limit:,} points. "
             "Use a smaller gridsize, a larger bandwidth or fewer terms."
         )
 

@@ -140,6 +140,11 @@ class Term(ABC):
         """Whether its first amount is a span that `selection.widening` should look at."""
         return False
 
+    @property
+    def fitted_on_grid(self) -> bool:
+        """Whether it has coefficients at its grid points, and is not just reported there."""
+        return False
+
     def rescaled(self, residuals: Residuals) -> "Term":
         """The term on the scale that best suits the residuals of the straight lines."""
         return self

@@ -12,7 +12,8 @@ from scipy import sparse
 
 import sbgam
 from sbgam.formula import linear
-from sbgam.solver import arrowhead, linear_block, space
+from sbgam.solver import linear_block, space
+from sbgam.solver.matrices import arrowhead
 
 POISSON, LEVELS = FAMILIES["Poisson-Log"], 52
 

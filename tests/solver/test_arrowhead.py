@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 
-from sbgam.solver.arrowhead import Arrowhead, Elimination, Reordered, factorize
+from sbgam.solver.matrices.arrowhead import Arrowhead, Elimination, Reordered, factorize
 
 
 def shuffled(rng, sizes, hubs):

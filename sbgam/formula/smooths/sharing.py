@@ -28,13 +28,9 @@ def share_main_effects(
         term, margins = terms[j], []
         for axis, margin in zip(axes[j], term.margins or (term,), strict=True):
             held, rows = holders[axis, f"{margin.period or 0:.10g}"], (term.by, term.level)
-            siblings = {
-                (other.by, other.level)
-                for other, own in zip(terms, axes, strict=True)
-                if (other.kind, other.by, other.periods) == (term.kind, term.by, term.periods)
-                if own == axes[j]
-            }
-            holder = _holder(held, rows, siblings, levels) if term.margins else None
+            holder = (
+                _holder(held, rows, _siblings(terms, axes, j), levels) if term.margins else None
+            )
             held.setdefault(rows, holder or term.label.removesuffix(f"[{term.level}]"))
             margins.append(replace(margin, shared=holder is not None))
             if holder is not None:
@@ -45,6 +41,17 @@ def share_main_effects(
         if term.margins:
             resolved[j] = replace(term, margins=tuple(margins))
     return resolved, notes
+
+
+def _siblings(terms: Sequence[SmoothTerm], axes: Sequence[Sequence[str]], j: int) -> set[_Rows]:
+    """The rows of term j, and of the same term for the other levels of its factor."""
+    term = terms[j]
+    return {
+        (other.by, other.level)
+        for other, own in zip(terms, axes, strict=True)
+        if own == axes[j]
+        if (other.kind, other.by, other.periods) == (term.kind, term.by, term.periods)
+    }
 
 
 def _holder(

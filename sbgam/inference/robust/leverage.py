@@ -9,7 +9,7 @@ from sbgam.inference.robust.dependence import Scores
 from sbgam.inference.robust.whitened import RowModel, WhitenedRows
 from sbgam.passes.design import DesignMatrix
 from sbgam.passes.rows import MemoryRows
-from sbgam.solver.arrowhead import Elimination
+from sbgam.solver.matrices.arrowhead import Elimination
 
 # The series for (1 − h)^−½. These terms restore 99% of a residual whose leverage is a half, and
 # stay finite at a leverage of one.

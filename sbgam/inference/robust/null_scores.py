@@ -17,7 +17,7 @@ from sbgam.inference.robust.leverage import restored
 from sbgam.inference.robust.whitened import WhitenedRows, over_rows
 from sbgam.passes.chunk import Predictor
 from sbgam.passes.design import DesignMatrix
-from sbgam.solver.matrices import Cholesky
+from sbgam.solver.matrices.cholesky import Cholesky
 
 # Where a rare event did not happen, every residual is small and of one sign, and the sandwich sees
 # a sure effect. That shortfall is known from the family's skewness, and this share of it is put

@@ -28,6 +28,10 @@ _USUAL_SIZE, _LEAST_POINTS = 2000, 7
 @dataclass(frozen=True)
 class LocalSurface(Surface):
     @property
+    def fitted_on_grid(self) -> bool:
+        return True
+
+    @property
     def _order(self) -> int:
         return 1 + 2 * self.degree
 

@@ -17,7 +17,7 @@ from scipy.sparse import csgraph
 
 from sbgam.columns.indicators import Matrix, compressed, dense
 from sbgam.passes.design import Gram
-from sbgam.solver.matrices import Cholesky
+from sbgam.solver.matrices.cholesky import Cholesky
 
 _FEW_COLUMNS = 150  # a dense factorisation of so few costs less than looking for zeros
 

@@ -1,0 +1,1 @@
+"""Factorising the matrices of the equations."""
