@@ -15,6 +15,7 @@ import numpy as np
 from joblib import cpu_count
 
 from sbgam.columns.arrays import Sample
+from sbgam.passes import heap
 
 T = TypeVar("T")
 
@@ -101,16 +102,6 @@ def _threads() -> int:
     return min(cpu_count(), _MAX_THREADS)
 
 
-@cache
-def _keep_working_memory() -> None:
-    """Free one large array, without touching it.
-
-    glibc gives freed memory back to the system once it passes twice the largest block freed so far.
-    Each chunk would then fault its temporaries in again, which takes a fifth of a pass.
-    """
-    np.empty(31 * 2**20, dtype=np.uint8)  # just under the largest size that counts
-
-
 class MemoryRows:
     def __init__(self, chunks: Sequence[Any]) -> None:
         self.chunks = chunks
@@ -129,7 +120,7 @@ class MemoryRows:
         if len(self.chunks) == 1:
             yield call(self.chunks[0])
             return
-        _keep_working_memory()
+        heap.keep_freed_blocks()
         pool = ThreadPoolExecutor(_threads())
         try:
             yield from pool.map(call, self.chunks)
@@ -177,7 +168,8 @@ class _Steps:
 
 
 def _partition_total(sample: Sample, steps: _Steps) -> Any:
-    return _finished(reduce(add, map(steps.apply, _cut(sample, False)), None))
+    with heap.reserve():
+        return _finished(reduce(add, map(steps.apply, _cut(sample, False)), None))
 
 
 def _add_all(*results: Any) -> Any:
