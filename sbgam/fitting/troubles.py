@@ -32,6 +32,7 @@ _EXACT = 1e-12  # of the response's variance, below which the errors are taken t
 _TRIALS = 1.5  # the mean variance weight of a 0/1 response above which weights are in doubt
 # With fewer clusters or windows, a fit warns if a 5% test would reject more than this share.
 _FEW_UNITS, _HIGHEST_LEVEL = 30, 0.075
+_SOME_CLUSTERS, _MOST_CELLS = 150, 2**22  # within these it still looks, and gives a note
 
 
 class Trouble(NamedTuple):
@@ -242,21 +243,40 @@ def _limits(case: Case) -> Iterator[str]:
 
 
 def _few_units(case: Case) -> Iterator[str]:
-    options, analysis = case.settings.covariance, case.analysis
+    options = case.settings.covariance
     if options.dependence is None or (count := options.dependence.count) >= _FEW_UNITS:
         return
-    critical = -special.stdtrit(analysis.reference_df if options.use_t else np.inf, 0.025)
-    if options.kind == "HAC":
-        # The residuals' mean takes one window, and Bartlett's weights are worth half as many again.
-        level = 2 * special.stdtr(1.5 * count, -critical * np.sqrt(max(1 - 1 / count, 0)))
-        if level > _HIGHEST_LEVEL:
-            yield (
-                f"maxlags is long for this series, which holds only about {count:.0f} windows of "
-                f"that length. A 5% test of a coefficient would reject about {level:.0%} of true "
-                "nulls. Lower maxlags, or model the errors with errors=sbgam.AR1(...)."
-            )
+    if options.kind != "HAC":
+        yield from _cluster_levels(case, count)
         return
-    levels = true_levels(case.fit.models.reduced, analysis.noise, critical)
+    # The residuals' mean takes one window, and Bartlett's weights are worth half as many again.
+    level = 2 * special.stdtr(1.5 * count, -_critical(case) * np.sqrt(max(1 - 1 / count, 0)))
+    if level > _HIGHEST_LEVEL:
+        yield (
+            f"maxlags is long for this series, which holds only about {count:.0f} windows of "
+            f"that length. A 5% test of a coefficient would reject about {level:.0%} of true "
+            "nulls. Lower maxlags, or model the errors with errors=sbgam.AR1(...)."
+        )
+
+
+def _some_clusters(case: Case) -> Iterator[str]:
+    """More clusters can still be too few, for a coefficient that only some of them decide."""
+    options = case.settings.covariance
+    if options.dependence is not None and options.kind != "HAC":
+        count, reduced = options.dependence.count, case.fit.models.reduced
+        cells = count * max(count, reduced.count) * case.fit.problem.block.param_count
+        if _FEW_UNITS <= count < _SOME_CLUSTERS and cells < _MOST_CELLS:
+            yield from _cluster_levels(case, count)
+
+
+def _critical(case: Case) -> float:
+    use_t = case.settings.covariance.use_t
+    return -special.stdtrit(case.analysis.reference_df if use_t else np.inf, 0.025)
+
+
+def _cluster_levels(case: Case, count: float) -> Iterator[str]:
+    options = case.settings.covariance
+    levels = true_levels(case.fit.models.reduced, case.analysis.noise, _critical(case))
     if levels.max(initial=0) > _HIGHEST_LEVEL:
         name = case.fit.problem.statement.linear_names[np.argmax(levels)]
         remedy = (
@@ -288,6 +308,7 @@ CHECKS: list[tuple[Callable[[Case], Iterator[str]], type[Warning] | None]] = [
     (_mean_counts, ValueWarning),
     (_limits, EstimationWarning),
     (_few_units, EstimationWarning),
+    (_some_clusters, None),
 ]
 
 

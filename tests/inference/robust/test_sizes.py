@@ -112,3 +112,15 @@ def test_the_summary_says_when_a_few_rows_decide(tmp_path):
         assert "A few rows decide the test of s(x)" in str(each.summary())
     trend = sbgam.gam(data=data.assign(y=rng.poisson(100 + 3 * data.x)), **options).fit()
     assert trend.test_significance("x").pvalue < 0.05 and "few rows" not in str(trend.summary())
+
+
+def test_many_clusters_get_a_note_if_few_of_them_decide_a_coefficient():
+    rng, g = np.random.default_rng(0), np.arange(600) // 10
+    data = {"g": g, "x": rng.uniform(size=600), "y": rng.normal(size=600)}
+
+    def summary(treated):
+        model = sbgam.gam("y ~ s(x) + t", data | {"t": 1.0 * (g < treated)})
+        return str(model.fit(cov_type="cluster", cov_kwds={"groups": "g"}).summary())
+
+    assert "With only 60 clusters" in summary(3)
+    assert "With only" not in summary(30)
