@@ -15,6 +15,7 @@ from sbgam.solver.matrices.cholesky import Cholesky
 # at 3,000 and 100,000 rows.
 _WEAK_EDF, _MOST = 7.0, 2.0
 _STEP = 1.07
+_HOPELESS = 10.0  # a rise of Cp that is bias, which only grows with the span
 
 
 def widened(point: Evaluation, j: int, information: np.ndarray) -> float:
@@ -46,4 +47,6 @@ def widened(point: Evaluation, j: int, information: np.ndarray) -> float:
         fit = inverse @ score
         squares = -fit @ (score + precision * fit) / point.dispersion
         errors.append(squares - 2 * precision @ inverse.diagonal())
+        if errors[-1] > min(errors) + _HOPELESS:
+            break
     return float(f"{trials[np.argmin(errors), 0]:.3g}")
