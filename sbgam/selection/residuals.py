@@ -12,6 +12,8 @@ from sbgam.solver.matrices.cholesky import Cholesky
 from sbgam.solver.problem import Problem
 from sbgam.solver.space import Space
 
+_SOUND = 1.25  # a greater rise of the Pearson statistic means that some rows are far off
+
 
 class BinnedResiduals(NamedTuple):
     """The arrays and lists have an entry for each term."""
@@ -60,22 +62,20 @@ def first_state(space: Space) -> Linearization:
     """The working model at which selection starts.
 
     Each term is fitted by itself to the residuals of the lines, which takes no pass over the rows
-    and usually saves a round. Correlated covariates can make that worse than the lines alone.
+    and usually saves a round. But correlated covariates or a long tail can make that overshoot, and
+    rows that are confidently wrong look like detail. So only a short step that does good is kept.
     """
-    problem = space.problem
-    lines = space.from_lines(problem.first_lines)
-    if (
-        problem.model.quadratic
-        or problem.statement.lags is not None
-        or any(problem.statement.levels)
-    ):
+    problem, statement = space.problem, space.problem.statement
+    lines, radius = space.from_lines(problem.first_lines), problem.model.radius
+    if radius is None or statement.lags is not None or any(statement.levels):
         return linearize(space, lines)
-    residuals, vector = line_residuals(problem), lines.copy()
+    residuals, vector, reach = line_residuals(problem), lines.copy(), 0.0
     for j, (table, own) in enumerate(zip(space.design.tables, space.design.parts, strict=True)):
         matrix = (table.T * residuals.weights[j]) @ table + np.diag(space.precision[own])
         vector[own] = Cholesky(matrix).solve(residuals.scores[j] @ table)
-    state = linearize(space, vector)
-    better = (
-        state.finite and state.loss + space.precision @ (vector - lines) ** 2 / 2 < residuals.loss
-    )
-    return state if better else linearize(space, lines)
+        reach += np.abs(table @ vector[own]).max()
+    if reach < radius and (state := linearize(space, vector)).finite:
+        loss = state.loss + space.precision @ (vector - lines) ** 2 / 2
+        if loss < residuals.loss and state.pearson < _SOUND * residuals.pearson:
+            return state
+    return linearize(space, lines)
