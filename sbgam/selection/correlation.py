@@ -127,7 +127,9 @@ def _examine(selection: Selection, j: int) -> Correlation | None:
         return None
     means = space.components[j].table @ selection.vector[space.design.parts[j]] + score / weights
     scatter = _scatter(term.points, means, dispersion / weights) if tied else 1.0
-    scattered = scatter > _LEAST_INFLATION and special.chdtrc(count / 4, count / 4 * scatter) < 0.05
+    # This quick look is a median, which runs low for skewed responses, so the refit has the say.
+    chance = special.chdtrc(count / 4, count / 4 * scatter)
+    scattered = chance < (0.05 if scatter > _LEAST_INFLATION else 0.005)
     edf = selection.edf[j]
     if not scattered and edf < _DETAILED and _falling(score / np.sqrt(weights), edf) < _DOUBT:
         return None
