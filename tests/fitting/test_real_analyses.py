@@ -193,3 +193,10 @@ def test_long_tailed_covariates_that_go_together_give_a_smooth_binary_fit():
     results = sbgam.gam(formula, data, family=sm.families.Binomial()).fit()
     assert results.converged
     assert results.edf.max() < 15
+
+
+def test_skewed_counts_of_people_seen_for_years_give_no_ripples():
+    data = sm.datasets.randhie.load_pandas().data
+    results = sbgam.gam("mdvis ~ s(fmde) + disea + idp", data, family=POISSON).fit(scale="X2")
+    assert results.edf.iloc[0] < 10
+    assert "Rows with the same fmde" in str(results.summary())
