@@ -197,7 +197,12 @@ def test_a_fit_that_leaves_no_degrees_of_freedom_says_so(data):
 
 @pytest.mark.parametrize(
     "terms",
-    ["s(x1, gridsize=10**9)", "s(x1, bw=1e-9)", "s(x1, span=1e-300)", "s(x1, by=g, gridsize=3000)"],
+    [
+        "s(x1, gridsize=10**9)",
+        "s(x1, bw=1e-9)",
+        "s(x1, span=1e-300)",
+        "s(x1, by=g, gridsize=3000, adaptive=False)",
+    ],
 )
 def test_a_huge_grid_is_refused_before_it_is_allocated(data, terms):
     tracemalloc.start()
