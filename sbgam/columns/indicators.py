@@ -1,6 +1,6 @@
 """Linear columns are a dense array, or a sparse one where factors make most entries zero."""
 
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -12,8 +12,22 @@ MANY_INDICATORS = 50
 _BLOCK_ROWS = 2**13  # that are weighted at once, so that they stay in the cache
 
 
-def dense(matrix: Matrix) -> np.ndarray:
+def dense(matrix: Any) -> np.ndarray:
+    """Of an array, or of anything that has `toarray`."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def dense_rows(matrix: Matrix, rows: np.ndarray) -> np.ndarray:
+    """For a few rows of a sparse matrix this is several times quicker than SciPy's indexing."""
+    if isinstance(matrix, np.ndarray):
+        return matrix[rows]
+    ends = matrix.indptr[rows + 1]
+    counts = ends - matrix.indptr[rows]
+    owners = np.repeat(np.arange(len(rows)), counts)
+    entries = np.arange(len(owners)) + (ends - counts.cumsum())[owners]
+    found = np.zeros((len(rows), matrix.shape[1]))
+    found[owners, matrix.indices[entries]] = matrix.data[entries]
+    return found
 
 
 def compressed(matrix: np.ndarray) -> Matrix:

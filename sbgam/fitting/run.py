@@ -8,7 +8,7 @@ from sbgam.fitting.estimate import Estimate, Settings, estimate, refuse_impossib
 from sbgam.fitting.plugin import plug_in
 from sbgam.fitting.shapes import constrain, lifted, refuse_ambiguous_shapes
 from sbgam.fitting.smoothing import choose, is_open, with_enough_bins
-from sbgam.inference.covariance import effective_df, resmoothing
+from sbgam.inference.covariance import Resmoothing
 from sbgam.selection.degrees import TOLERANCE, stated_degrees
 from sbgam.selection.dispersion import penalized_edf, update_parameter
 from sbgam.selection.scales import with_chosen_scales
@@ -62,7 +62,7 @@ def _obey_degrees(fit: Estimate, settings: Settings) -> Estimate:
     problem = fit.problem
     degrees, binding = stated_degrees(problem.terms), set[int]()
     for _ in range(_DEGREES_ROUNDS if degrees else 0):
-        edf = effective_df(fit.models.reduced, resmoothing(fit.models.reduced))
+        edf = Resmoothing(fit.models.reduced).edf
         binding |= {j for j, each in degrees.items() if each.binds(edf[j])}
         amounts = [own.copy() for own in fit.space.amounts]
         for j in binding:
@@ -88,8 +88,7 @@ def _settle_parameter(fit: Estimate, settings: Settings) -> Estimate:
     for _ in range(_PARAMETER_ROUNDS):
         problem, parameter, edf = fit.problem, fit.problem.model.parameter, 0.0
         if problem.terms:
-            reduced = fit.models.reduced
-            edf = penalized_edf(problem, effective_df(reduced, resmoothing(reduced)))
+            edf = penalized_edf(problem, Resmoothing(fit.models.reduced).edf)
         edf = edf if edf > 1e-3 else 0.0  # less is a straight line's rounding error
         at = fit.space.predictor(fit.models.top.vector)
         model, change, errors = update_parameter(problem, at, edf)

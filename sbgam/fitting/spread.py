@@ -29,6 +29,7 @@ from sbgam.inference.goodness import Fitted
 from sbgam.inference.layout import RandomPart, Target, pieces_of
 from sbgam.inference.noise import Covariance
 from sbgam.inference.reporting import layout_of
+from sbgam.solver.matrices.low_rank import Symmetric
 from sbgam.solver.problem import Statement, prepare
 
 _MAX_ROUNDS = 100
@@ -89,7 +90,7 @@ class _Residuals:
 
     kind: str
     mean: Fitted
-    covariance: np.ndarray  # of the mean's fit, at a scale of one
+    covariance: Symmetric  # of the mean's fit, at a scale of one
     random: RandomPart | None
     dispersion: Fitted | None  # that the mean was fitted with, if any
     average: float  # the dispersion, were it constant

@@ -174,7 +174,7 @@ def _confounding(case: Case) -> Iterator[str]:
     inflation = reduced.inverse.diagonal()[:count] / plain
     named = set()
     for k in np.flatnonzero((inflation > _INFLATION) & (np.abs(block.intercept[:count]) < 1e-6)):
-        ties = np.abs(reduced.inverse[k]) / np.sqrt(reduced.inverse.diagonal())
+        ties = np.abs(reduced.inverse[[k], :][0]) / np.sqrt(reduced.inverse.diagonal())
         own = zip(problem.terms, reduced.space.positions, strict=True)
         label = max((ties[at].max(), term.label) for term, at in own if not term.levels)[1]
         if (block.owners[k], label) not in named:

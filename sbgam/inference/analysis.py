@@ -8,7 +8,7 @@ import numpy as np
 
 from sbgam.inference import asymptotic
 from sbgam.inference.bootstrap import Draws, bootstrap
-from sbgam.inference.covariance import effective_df, resmoothing, sandwich, with_parameter
+from sbgam.inference.covariance import Resmoothing, sandwich, with_parameter
 from sbgam.inference.goodness import Fitted, Goodness, goodness, log_likelihood, whitened_pearson
 from sbgam.inference.hypotheses import TermTests, test_terms
 from sbgam.inference.layout import Layout, Normal, RandomPart
@@ -23,6 +23,7 @@ from sbgam.inference.robust.leverage import leverages
 from sbgam.inference.robust.precision import term_df
 from sbgam.inference.robust.whitened import RowModel
 from sbgam.inference.working import WorkingModels, lazy
+from sbgam.solver.matrices.low_rank import Symmetric
 from sbgam.solver.problem import Problem
 
 # A pilot's prior is rougher than the curve, and so overstates its bias. This share of it is
@@ -102,13 +103,12 @@ class Analysis:
         return float(np.nan_to_num(np.diff(np.log(model.mean_slope(around)))[0]))
 
     @lazy
-    def _resmoothing(self) -> np.ndarray:
-        free, tangent = resmoothing(self.models.reduced), self.models.tangent
-        return free if tangent is None else tangent @ free
+    def _resmoothing(self) -> Resmoothing:
+        return Resmoothing(self.models.reduced, self.models.tangent)
 
     @lazy
     def edf(self) -> np.ndarray:
-        return effective_df(self.models.reduced, self._resmoothing)
+        return self._resmoothing.edf
 
     @property
     def df_resid(self) -> float:
@@ -182,7 +182,7 @@ class Analysis:
         return self.models.reporter.drifting(self.models.reduced, self.models.state)
 
     @lazy
-    def covariance(self) -> np.ndarray:
+    def covariance(self) -> Symmetric:
         models, problem = self.models, self.problem
         # statsmodels uses the observed information in a GLM's sandwich, and always for the beta.
         observed = problem.model.beta or not self.noise.model_based
@@ -221,7 +221,7 @@ class Analysis:
         return readmit(self.layout.dropped, self.models.pilot, self.noise, self._pilot_drifting)
 
     @lazy
-    def sampling_covariances(self) -> list[np.ndarray]:
+    def sampling_covariances(self) -> list[Symmetric]:
         """The parts of the estimate's covariance, and of the pilot's, that come from the noise."""
         fits = (self.models.reduced, self._drifting), (self.models.pilot, self._pilot_drifting)
         return [
@@ -257,7 +257,7 @@ class Analysis:
         """
         models, layout = self.models, self.layout
         result = self.theorem_bias.copy() if models.space.smoothers else np.zeros(layout.size)
-        fixed = models.top.vector[: len(self._resmoothing)]
+        fixed = models.top.vector[: models.reduced.count]
         left = models.reporter.fixed(self._resmoothing @ fixed - fixed)
         for j, levels in enumerate(layout.levels):
             if j not in models.space.smoothers and not levels:

@@ -22,6 +22,7 @@ from sbgam.inference.layout import Layout, Normal, Target
 from sbgam.inference.restrictions.dropped import pilot_for
 from sbgam.inference.restrictions.shaped import obey_shapes
 from sbgam.passes.numerics import numerics
+from sbgam.solver.matrices.low_rank import Symmetric
 
 BANDS = ("bias-aware", "asymptotic", "bootstrap")
 _SIMULATIONS = 5000
@@ -141,7 +142,7 @@ def standard_error(analysis: Analysis, target: Target, fit: Normal | None = None
     return np.sqrt(np.maximum(variance, 0))
 
 
-def _root(target: Target, covariance: np.ndarray) -> np.ndarray:
+def _root(target: Target, covariance: Symmetric) -> np.ndarray:
     return np.sqrt(np.maximum(target.variance(covariance), 0))
 
 
@@ -195,7 +196,7 @@ def _largest_deviation(whole: Target, deviations: np.ndarray, scale: np.ndarray)
 
 
 def _joint_multiple(
-    analysis: Analysis, whole: Target, covariance: np.ndarray, alpha: float
+    analysis: Analysis, whole: Target, covariance: Symmetric, alpha: float
 ) -> float:
     if not whole.is_random:
         own = covariance[np.ix_(whole.columns, whole.columns)]
@@ -233,7 +234,7 @@ def _bootstrap(analysis: Analysis, target: Target, whole: Target, options: BandO
             stacklevel=6,
         )
 
-    def spread(replicates: np.ndarray, fit: Normal, noise: np.ndarray) -> list[np.ndarray]:
+    def spread(replicates: np.ndarray, fit: Normal, noise: Symmetric) -> list[np.ndarray]:
         """The standard error, and the radius that holds the stated share of the replicates."""
         deviations = replicates - replicates.mean(axis=1, keepdims=True)
         covariance, level = np.atleast_2d(np.cov(deviations)), 1 - options.alpha

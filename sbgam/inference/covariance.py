@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sbgam.columns.indicators import dense
 from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.inference.noise import Noise
 from sbgam.inference.reduction import Reduced
@@ -19,13 +20,14 @@ from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.design import DesignMatrix
 from sbgam.passes.rows import MemoryRows
 from sbgam.solver.linearize import Linearization, working_rows
+from sbgam.solver.matrices.low_rank import Symmetric, less_square
 
 _STEPS = np.array([-1e-3, 0, 1e-3])  # of the differences in the parameter's coordinate
 
 
 def sandwich(
     reduced: Reduced, noise: Noise, *, for_bands: bool = False, bias: float = 1.0
-) -> np.ndarray:
+) -> Symmetric:
     """The covariance of the solver's fixed coefficients.
 
     `for_bands`, the stabiliser counts as a prior too, as it does where there are no data, and
@@ -33,8 +35,9 @@ def sandwich(
     """
     space = reduced.space
     if noise.model_based and not space.penalties:
-        left_out = 0 if bias == 1 else (reduced.inverse * reduced.precision) @ reduced.inverse
-        return noise.scale * (reduced.inverse - (1 - bias) * left_out)
+        if bias == 1:
+            return noise.scale * reduced.inverse
+        return noise.scale * less_square(reduced.inverse, (1 - bias) * reduced.precision)
     middle = noise.covariance(reduced, unbiased=for_bands)
     middle += bias * np.diag(noise.prior_variances(reduced, middle))
     for part, penalty in space.penalties if for_bands else ():
@@ -42,35 +45,55 @@ def sandwich(
     return reduced.inverse @ middle @ reduced.inverse
 
 
-def resmoothing(reduced: Reduced) -> np.ndarray:
-    """Column k is the fit to a working response that is coefficient k's share of the report."""
+class Resmoothing:
+    """The matrix whose column k is the fit to coefficient k's share of the report.
+
+    `tangent` says how the fit moves with the free one, if constraints hold it.
+    """
+
+    def __init__(self, reduced: Reduced, tangent: np.ndarray | None = None) -> None:
+        self.reduced, whole = reduced, _resmoothing(reduced)
+        if tangent is not None:
+            whole = tangent @ (self._shrunk(np.eye(reduced.count)) if whole is None else whole)
+        self._whole = whole  # None where it is I − H⁻¹P, which need not be formed
+
+    def _shrunk(self, values: np.ndarray) -> np.ndarray:
+        return values - self.reduced.inverse @ (values.T * self.reduced.precision).T
+
+    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
+        return self._shrunk(vector) if self._whole is None else self._whole @ vector
+
+    @property
+    def edf(self) -> np.ndarray:
+        """Each term's share of the trace of the map from working response to fitted values."""
+        reduced, space = self.reduced, self.reduced.space
+        if self._whole is None:
+            shares = 1 - reduced.precision * reduced.inverse.diagonal()
+        else:
+            shares = self._whole.diagonal()
+        if space.size > reduced.count:
+            levels = 1 - space.precision[reduced.count :] * reduced.level_variances
+            shares = np.append(shares, levels)
+        constant, terms = space.problem.block.own_constant, enumerate(space.positions)
+        return np.maximum([shares[own].sum() + shares[constant(j)].sum() for j, own in terms], 0)
+
+
+def _resmoothing(reduced: Reduced) -> np.ndarray | None:
+    """None if every term is reported as it enters the predictor."""
     space, design = reduced.space, reduced.space.design
-    reports = {j: each.reported_table() for j, each in enumerate(space.components)}
-    if not any(reports.values()):
-        fits = reduced.inverse * -reduced.precision
-        np.einsum("ii->i", fits)[:] += 1
-        return fits
-    tables = [
-        t if r is None else r[0] for t, r in zip(design.tables, reports.values(), strict=True)
-    ]
+    reports = [each.reported_table() for each in space.components]
+    if not any(reports):
+        return None
+    tables = [t if r is None else r[0] for t, r in zip(design.tables, reports, strict=True)]
     other = replace(design, tables=tables)
     gram = cross_products(reduced.state, other)
-    fits = reduced.inverse @ reduced.reduce(np.vstack([g for g in gram[:2] if g is not None]))
+    sums = np.vstack([dense(each) for each in gram[:2] if each is not None])
+    fits = reduced.inverse @ reduced.reduce(sums)
     own = [
         fits[:, p] if r is None else fits[:, p] @ r[1]
-        for p, r in zip(other.parts, reports.values(), strict=True)
+        for p, r in zip(other.parts, reports, strict=True)
     ]
     return np.hstack([fits[:, space.linear], *own])
-
-
-def effective_df(reduced: Reduced, smoother: np.ndarray) -> np.ndarray:
-    """Each term's share of the trace of the map from the working response to the fitted values."""
-    space, shares = reduced.space, smoother.diagonal()
-    if space.size > reduced.count:
-        shares = np.append(shares, 1 - space.precision[reduced.count :] * reduced.level_variances)
-    constant = space.problem.block.own_constant
-    sums = [shares[own].sum() + shares[constant(j)].sum() for j, own in enumerate(space.positions)]
-    return np.maximum(sums, 0)
 
 
 class _Sums(NamedTuple):
@@ -124,8 +147,8 @@ def _by_cluster(
 
 
 def with_parameter(
-    covariance: np.ndarray, reduced: Reduced, noise: Noise, fit: Linearization
-) -> np.ndarray:
+    covariance: Symmetric, reduced: Reduced, noise: Noise, fit: Linearization
+) -> Symmetric:
     """`covariance`, which takes the parameter as known, with that estimated instead.
 
     It matters only for the beta's precision, which is tied to the mean. With means near 0 or 1, it
@@ -134,6 +157,7 @@ def with_parameter(
     space, problem = reduced.space, reduced.space.problem
     if problem.model.parameter is None or problem.model.parameter.orthogonal:
         return covariance
+    covariance = dense(covariance)
     models, at = _neighbours(problem.model), fit.space.predictor(fit.vector)
     pull, tie, information = problem.rows.total(_sums, models, space.design, at, problem.rho)
     count, drift = reduced.count, reduced.inverse @ reduced.reduce(pull)
@@ -157,7 +181,7 @@ def with_parameter(
         pairs = rows.beside(noise.partners(own))
         mixed, square = pairs.total(_by_cluster, models, space.design, at)
     correction = noise.correction
-    cross = correction * reduced.inverse @ mixed
+    cross = correction * (reduced.inverse @ mixed)
     variance = (correction * square + tie @ (2 * cross + covariance @ tie)) / left**2
     shared = np.outer(cross + covariance @ tie, drift) / left
     return covariance + shared + shared.T + variance * np.outer(drift, drift)

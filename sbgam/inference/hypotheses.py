@@ -8,20 +8,24 @@ significant of them, and the p-value allows exactly for having picked it. With a
 covariance the statistics are those of `robust.null_scores`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 from scipy.linalg import lapack, solve_triangular
 
+from sbgam.columns.indicators import dense, dense_rows
 from sbgam.inference.noise import Noise
 from sbgam.inference.reduction import Reduced
-from sbgam.inference.robust.decisive import may_stand_out, pushes
+from sbgam.inference.robust.decisive import Finding, Pushes, may_stand_out, pushes
 from sbgam.inference.robust.null_scores import NullModel, Sandwich, robust_sums, score_covariances
 from sbgam.inference.robust.whitened import over_rows
 from sbgam.solver.matrices.cholesky import Cholesky
+from sbgam.solver.matrices.low_rank import quadratic_forms
 
 _RUNGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192])
 _CELLS = 200  # of the grid on which the ladder's joint distribution is integrated
@@ -77,7 +81,8 @@ class _Test:
     """That some columns are not needed."""
 
     score: np.ndarray
-    null: NullModel
+    model_based: np.ndarray  # the covariance of the scores, at a dispersion of one
+    null: Callable[[], NullModel]  # it has rows as long as the model, so it is not kept
     rungs: np.ndarray
     scale: float
     df: float  # of `scale`; infinite if it is known
@@ -86,7 +91,7 @@ class _Test:
 
     @cached_property
     def outcome(self) -> Outcome:
-        rungs, sandwich, model_based = self.rungs, self.sandwich, self.null.model_based
+        rungs, sandwich, model_based = self.rungs, self.sandwich, self.model_based
         covariance = self.scale * model_based if sandwich is None else sandwich.covariance
         if not np.isfinite(covariance).all() or np.diag(covariance).min() <= 0:
             return UNTESTABLE
@@ -107,10 +112,9 @@ class _Test:
 
     @property
     def departure(self) -> np.ndarray:
-        """The change of the fixed coefficients that the most significant rung finds."""
+        """The sizes of the first directions, as the most significant rung finds them."""
         own = slice(int(self.outcome.df))
-        sizes = Cholesky(self.null.model_based[own, own]).solve(self.score[own])
-        return sizes @ self.null.directions[own]
+        return Cholesky(self.model_based[own, own]).solve(self.score[own])
 
 
 def _independent(gram: np.ndarray, sizes: np.ndarray) -> list[int]:
@@ -143,24 +147,19 @@ class _Tester:
         self.fit = base + self._with_levels(reduced.inverse @ reduced.reduce(right))
         if len(right) > count:
             self.fit[count:] += reduced.levels.solve(right[count:])
-        self.units = noise.units
+        self.units, self.sizes = noise.units, reduced.information.diagonal()
         middle = None if noise.model_based else noise.covariance(reduced, unbiased=True)
         self.priors = noise.prior_variances(reduced, middle)
 
     def _with_levels(self, change: np.ndarray) -> np.ndarray:
         return np.append(change, self.reduced.loading @ change)
 
-    def _test(
-        self, score: np.ndarray, null: NullModel, paired: bool, more: int, df: float
-    ) -> _Test | None:
-        """With the model's covariance. `more` columns are allowed besides those for the units."""
-        count = len(score)
+    def _rungs(self, count: int, paired: bool, more: int) -> np.ndarray | None:
+        """`more` columns are allowed besides those for the units."""
         if not self.noise.model_based:
             most = max(int(self.units / _UNITS_PER_COLUMN), 1 + paired) + more
             count = min(count, most, int(np.ceil(self.units)) - 1)
-        if count < 1:
-            return None
-        return _Test(score, null, _rungs(count, paired), self.noise.scale, df, self.units)
+        return _rungs(count, paired) if count >= 1 else None
 
     def of_term(self, j: int, edf: float) -> list[_Test | None]:
         """That it is zero, and that it is straight."""
@@ -171,28 +170,29 @@ class _Tester:
         held = inverse[np.ix_(tested, tested)]
         own = Cholesky(held).inverse()
         score, left = own @ self.fit[tested], own - np.diag(precision[tested])
-        # Row k of the projection is column k less its fit by all the untested.
-        projection, priors = own @ inverse[tested], self.priors.copy()
-        projection[:, tested], priors[tested] = np.eye(len(tested)), 0
 
-        kept = _independent(left, reduced.information.diagonal()[tested] + 1e-6 * precision[tested])
+        kept = _independent(left, self.sizes[tested] + 1e-6 * precision[tested])
         straight = len(level) + ladder.straight  # the only periodic line is a constant
         line, bends = [k for k in kept if k < straight], [k for k in kept if k >= straight]
 
         def against(free: list[int], columns: list[int], paired: bool, more: int) -> _Test | None:
-            refit = np.zeros_like(left)
-            refit[np.ix_(free, free)] = Cholesky(left[np.ix_(free, free)]).inverse()
+            if (rungs := self._rungs(len(columns), paired, more)) is None:
+                return None
+            refit, places = np.zeros_like(left), np.ix_(free, free)
+            refit[places] = Cholesky(left[places]).inverse()
             beyond = (np.eye(len(tested)) - left @ refit)[columns]
-            change = (refit @ score - self.fit[tested]) @ projection
-            null = NullModel(
-                beyond @ projection,
-                change,
-                self.fit + self._with_levels(change),
-                (projection, held - refit),
-                priors,
-                beyond @ left @ beyond.T,
-            )
-            return self._test(beyond @ score, null, paired, more, self.df[j])
+            model_based = beyond @ left @ beyond.T
+
+            def null() -> NullModel:
+                # Row k of the projection is column k less its fit by all the untested.
+                projection, priors = own @ inverse[tested, :], self.priors.copy()
+                projection[:, tested], priors[tested] = np.eye(len(tested)), 0
+                change = (refit @ score - self.fit[tested]) @ projection
+                vector = self.fit + self._with_levels(change)
+                return NullModel(beyond @ projection, vector, (projection, held - refit), priors)
+
+            spread = self.noise.scale, self.df[j], self.units
+            return _Test(beyond @ score, model_based, null, rungs, *spread)
 
         return [
             against([], kept, ladder.paired and not level, len(level)),
@@ -200,26 +200,33 @@ class _Tester:
         ]
 
     def robust(self, tests: list[_Test]) -> list[_Test]:
-        found = score_covariances(self.reduced, self.noise, [test.null for test in tests])
+        found = score_covariances(self.reduced, self.noise, [test.null() for test in tests])
         return [replace(test, sandwich=own) for test, own in zip(tests, found, strict=True)]
 
-    def decisive(self, tests: list[_Test]) -> list[tuple[int, float]]:
-        """For each, the fewest outlying rows without which it is not significant, if any are."""
-        reduced, noise = self.reduced, self.noise
-        vectors = [(test.null.vector, self._with_levels(test.departure)) for test in tests]
-        fits = [(reduced.space.predictor(a), reduced.space.predictor(b)) for a, b in vectors]
-        found = [(0, np.nan)] * len(tests)
-        doubtful = np.flatnonzero(may_stand_out(noise.problem, noise.row_model, fits))
-        if not len(doubtful):
-            return found
-        arguments = reduced.space.design, reduced.loading, [fits[k] for k in doubtful]
-        sums = over_rows(noise.problem, noise.row_model, None, pushes, *arguments)
-        for place, rows in zip(doubtful, sums, strict=True):
-            test = tests[place]
-            scores = test.score - np.cumsum(rows.scores @ test.null.directions.T, axis=0)
-            values = [replace(test, score=s).outcome.pvalue for s in scores if rows.stand_out]
-            lost = [(k + 1, p) for k, p in enumerate(values) if p > _SIGNIFICANT]
-            found[place] = lost[0] if lost else found[place]
+    def _finding(self, j: int, test: _Test) -> Finding:
+        null, sizes = test.null(), test.departure
+        departure = self._with_levels(sizes @ null.directions[: len(sizes)])
+        return Finding(j, np.column_stack([null.vector, departure]))
+
+    def decisive(self, tests: dict[int, _Test]) -> dict[int, tuple[int, float]]:
+        """By term, the fewest outlying rows without which it is not significant, if any are."""
+        reduced, noise, found = self.reduced, self.noise, {}
+
+        def look(findings: list[Finding], *loading: np.ndarray) -> list[Pushes]:
+            if not findings:
+                return []
+            arguments = reduced.space.design, findings, *loading
+            return over_rows(noise.problem, noise.row_model, None, pushes, *arguments)
+
+        findings = [self._finding(j, test) for j, test in tests.items()]
+        findings = list(compress(findings, may_stand_out(reduced.state, findings)))
+        findings = list(compress(findings, [rows.stand_out for rows in look(findings)]))
+        for (j, _), rows in zip(findings, look(findings, reduced.loading), strict=True):
+            test = tests[j]
+            scores = test.score - np.cumsum(rows.scores @ test.null().directions.T, axis=0)
+            values = [replace(test, score=each).outcome.pvalue for each in scores]
+            if lost := [(k + 1, p) for k, p in enumerate(values) if p > _SIGNIFICANT]:
+                found[j] = lost[0]
         return found
 
 
@@ -241,21 +248,25 @@ def test_terms(
     outcomes, concurvity = np.full((2, count, 3), np.nan), np.zeros(count)
     for place, test in tests.items():
         outcomes[place] = test.outcome
-    concurvity[fixed] = [_concurvity(reduced, j, curves) for j in fixed]
+    concurvity[fixed] = _concurvity(reduced, fixed, curves)
     decisive = np.tile([0, np.nan], (count, 1))
-    if found := [j for j in fixed if outcomes[0, j, -1] < _SIGNIFICANT]:
-        decisive[found] = tester.decisive([tests[0, j] for j in found])
+    significant = {j: tests[0, j] for j in fixed if outcomes[0, j, -1] < _SIGNIFICANT}
+    for j, found in tester.decisive(significant).items():
+        decisive[j] = found
     return TermTests(outcomes[0], outcomes[1], concurvity, decisive)
 
 
-def _concurvity(reduced: Reduced, j: int, curves: np.ndarray) -> float:
-    """The share of a term's variance about its mean that the other terms could take over."""
-    space, information = reduced.space, reduced.information
-    own = space.positions[j][0]
-    curve, constant = curves[own], space.problem.block.constants[j]
-    mean = constant @ information[space.linear][:, own] @ curve
-    size = curve @ information[np.ix_(own, own)] @ curve
-    size -= mean**2 / (constant @ information[space.linear, space.linear] @ constant)
-    left = curve @ Cholesky(reduced.inverse[np.ix_(own, own)]).solve(curve)
-    left -= reduced.precision[own] @ curve**2
-    return float(np.clip(1 - left / size, 0, 1)) if size > 0 else 0.0
+def _concurvity(reduced: Reduced, terms: list[int], curves: np.ndarray) -> list[float]:
+    """The share of each term's variance about its mean that the other terms could take over."""
+    space, information, shares = reduced.space, reduced.information, []
+    constants = space.problem.block.constants[terms]
+    weights = quadratic_forms(constants, dense(information[space.linear, space.linear]))
+    for j, constant, weight in zip(terms, constants, weights, strict=True):
+        own = space.positions[j][0]
+        curve = curves[own]
+        sums = curve @ dense_rows(information, own)
+        size = sums[own] @ curve - (sums[space.linear] @ constant) ** 2 / weight
+        left = curve @ Cholesky(reduced.inverse[np.ix_(own, own)]).solve(curve)
+        left -= reduced.precision[own] @ curve**2
+        shares.append(float(np.clip(1 - left / size, 0, 1)) if size > 0 else 0.0)
+    return shares

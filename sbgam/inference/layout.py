@@ -19,6 +19,7 @@ from sbgam.constraints.inequalities import sign_of
 from sbgam.passes.chunk import slices
 from sbgam.passes.design import Gram
 from sbgam.solver.matrices.arrowhead import Arrowhead, Elimination
+from sbgam.solver.matrices.low_rank import Symmetric, principal, quadratic_forms
 from sbgam.terms.readout import Readout
 
 _BLOCK_CELLS = 2**20
@@ -26,7 +27,7 @@ _BLOCK_CELLS = 2**20
 
 class Normal(NamedTuple):
     mean: np.ndarray
-    covariance: np.ndarray
+    covariance: Symmetric
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class RandomPart:
         roots, equations = self._equations
         return equations.inverse_forms(sparse.csr_array(rows @ roots), jointly)
 
-    def level_variances(self, j: int, row: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    def level_variances(self, j: int, row: np.ndarray, covariance: Symmetric) -> np.ndarray:
         """For each level of term j, the squared error of `row` times its coefficients."""
         places = self._places[j]
         entries = np.tile(row, len(places)), places.ravel(), np.arange(len(places) + 1) * len(row)
@@ -259,12 +260,12 @@ class Target:
             total += self.layout.evaluate(vector, piece, self.extend)
         return total
 
-    def variance(self, covariance: np.ndarray, random: RandomPart | None = None) -> np.ndarray:
+    def variance(self, covariance: Symmetric, random: RandomPart | None = None) -> np.ndarray:
         """Without `random`, `covariance` must cover all of `columns`."""
         count = len(covariance)
         if (self.columns < count).all():
-            own = covariance[np.ix_(self.columns, self.columns)]
-            return np.concatenate([_forms(rows, own) for rows in self._fixed_blocks()])
+            own = principal(covariance, self.columns)
+            return np.concatenate([quadratic_forms(rows, own) for rows in self._fixed_blocks()])
         assert random is not None
         variances = []
         for block in self.blocks(max(count, random.dense_count)):
@@ -272,7 +273,7 @@ class Target:
             variances.append(np.einsum("ij,ij->i", rows @ covariance, rows) + random.noise(own))
         return np.concatenate(variances)
 
-    def covariance(self, covariance: np.ndarray, random: RandomPart) -> np.ndarray:
+    def covariance(self, covariance: Symmetric, random: RandomPart) -> np.ndarray:
         """Of all the quantities together, which must be few."""
         rows, own = self._split(sparse.csr_array(sparse.vstack(list(self.blocks()))), random)
         return rows @ covariance @ rows.T + random.noise(own, jointly=True)
@@ -301,10 +302,3 @@ class Target:
                 extend = layout.extends(term, self.extend)
                 total += squares * readout.extrapolation_variance(*own, x, extend)
         return total
-
-
-def _forms(rows: Matrix, matrix: np.ndarray) -> np.ndarray:
-    """The diagonal of rows·matrix·rows′."""
-    full = dense(rows)
-    mostly_zero = rows.size < full.size / 10  # a sparse product is about ten times slower
-    return np.einsum("ij,ij->i", (rows if mostly_zero else full) @ matrix, full)

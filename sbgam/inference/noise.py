@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sbgam.columns.indicators import dense
 from sbgam.inference.reduction import Reduced
 from sbgam.inference.robust.dependence import Clusters, Dependence, LagWindow
 from sbgam.inference.robust.leverage import Hat, restored
@@ -134,7 +135,7 @@ class Noise:
         place of statsmodels' one factor for all. A curve takes much more than a line does.
         """
         if self.model_based:
-            return self.scale * reduced.information
+            return self.scale * dense(reduced.information)
         problem, dependence = self.problem, self.options.dependence
         factor, design, loading = self.correction, reduced.space.design, self.loading(reduced)
         if dependence is None and problem.statement.lags is None:
@@ -167,15 +168,15 @@ class Noise:
         rows, fit = self._rows, self.fit
         columns = rows.columns(fit.space.design, self.loading(fit))
         fits = rows.columns(fit.space.design, fit.loading) if self._nested else columns
-        return restored(rows, rows.residuals, columns, fits, fit.inverse)
+        return restored(rows, rows.residuals, columns, fits, dense(fit.inverse))
 
     def _by_rows(self, reduced: Reduced) -> np.ndarray:
         loading, design = reduced.loading, reduced.space.design
         gram = self.problem.rows.total(_squared_scores, self.row_model, self._hat, design)
         if gram.random is None or gram.border is None:
-            return gram.fixed
+            return dense(gram.fixed)
         mixed = loading.T @ gram.border
-        return gram.fixed + mixed + mixed.T + loading.T @ (gram.random @ loading)
+        return dense(gram.fixed) + mixed + mixed.T + loading.T @ (gram.random @ loading)
 
     def prior_variances(self, reduced: Reduced, covariance: np.ndarray | None) -> np.ndarray:
         """What its prior adds to the variance of each fixed coefficient's score.
@@ -185,7 +186,7 @@ class Noise:
         """
         scales, precision = np.full(reduced.count, self.scale), reduced.precision
         if not self.model_based and covariance is not None:
-            inverse, space = reduced.inverse, reduced.space
+            inverse, space = dense(reduced.inverse), reduced.space
             # Only dependence can cancel noise. Otherwise the residuals are too small to judge by.
             least = 0.0 if self.options.joins_rows(self.problem) else self.scale
             actual, assumed = (
@@ -204,9 +205,9 @@ class Noise:
         sums = self.problem.rows.total(_squares_by_bin, self.row_model, self._hat)
         if self.options.dependence is None:
             return [self.correction * each for each in sums]
-        inverse = reduced.inverse
+        inverse = dense(reduced.inverse)
         actual, assumed = (
-            np.einsum("ij,ji->i", inverse @ middle @ inverse, reduced.information)
+            np.einsum("ij,ji->i", inverse @ middle @ inverse, dense(reduced.information))
             for middle in (self.covariance(reduced), self._by_rows(reduced))
         )
         return [

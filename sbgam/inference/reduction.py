@@ -9,8 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
+from sbgam.columns.indicators import Matrix, dense
 from sbgam.solver.linearize import Linearization
-from sbgam.solver.matrices.arrowhead import Elimination, factorize
+from sbgam.solver.matrices.arrowhead import Arrowhead, Elimination, Reordered, factorize
+from sbgam.solver.matrices.low_rank import Symmetric
 from sbgam.solver.space import Space
 
 
@@ -35,7 +37,7 @@ class Reduced:
     @cached_property
     def _border(self) -> np.ndarray:
         gram, count = self.state.weights.gram, self.count
-        return np.vstack([gram.core[count:, :count], gram.border[:, :count]])
+        return np.vstack([dense(gram.core[count:, :count]), gram.border[:, :count]])
 
     @cached_property
     def loading(self) -> np.ndarray:
@@ -47,23 +49,28 @@ class Reduced:
         return right[: self.count] + self.loading.T @ right[self.count :]
 
     @cached_property
-    def information(self) -> np.ndarray:
-        own = self.state.weights.gram.core[: self.count, : self.count]
-        return own + self._border.T @ self.loading if len(self._border) else own
+    def information(self) -> Matrix:
+        return self._fixed(self.state.weights.gram)
+
+    def _fixed(self, matrix: Arrowhead) -> Matrix:
+        if not len(self._border):
+            return matrix.core
+        return matrix.core[: self.count, : self.count] + self._border.T @ self.loading
 
     @property
     def precision(self) -> np.ndarray:
         return self.space.precision[: self.count]
 
     @cached_property
-    def inverse(self) -> np.ndarray:
+    def inverse(self) -> Symmetric:
         """Of the matrix of (17)."""
         gram, space = self.state.weights.gram, self.space
-        if len(gram) == self.count and not (space.smoothers or space.penalties):
-            return gram.eliminate(space.precision).inverse()
-        own = self.state.matrix().core[: self.count, : self.count]
-        own = own + self._border.T @ self.loading if len(self._border) else own
-        return factorize(own).inverse()
+        if len(gram) > self.count or space.smoothers or space.penalties:
+            return factorize(self._fixed(self.state.matrix())).inverse()
+        elimination = gram.eliminate(space.precision)
+        if isinstance(elimination, Reordered) and not isinstance(gram.core, np.ndarray):
+            return elimination.compact_inverse()
+        return elimination.inverse()
 
     @cached_property
     def level_variances(self) -> np.ndarray:

@@ -14,6 +14,7 @@ from sbgam.inference.reduction import Reduced
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.design import DesignMatrix, Gram
 from sbgam.solver.linearize import Linearization, working_rows
+from sbgam.solver.matrices.low_rank import Symmetric
 from sbgam.solver.space import Space
 
 
@@ -72,7 +73,7 @@ class Reporter:
         """The constants c_j of (10). One term's constant may be another's straight line."""
         constants = self.space.problem.block.constants
         coupling = np.eye(len(constants)) - self.means[:, : constants.shape[1]] @ constants.T
-        return compressed(np.linalg.solve(coupling, self.means))
+        return compressed(np.linalg.inv(coupling)) @ compressed(self.means)
 
     def fixed(self, values: np.ndarray) -> np.ndarray:
         """The fixed part of the layout. A matrix is converted a column at a time."""
@@ -96,7 +97,28 @@ class Reporter:
         ]
         return np.concatenate([self.fixed(vector[: self.space.design.fixed_count]), *random])
 
-    def covariance(self, own: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _matrix(self) -> sparse.csr_array:
+        """That of `fixed`."""
+        space, block = self.space, self.space.problem.block
+        whole = sparse.csr_array(sparse.identity(space.design.fixed_count, format="csr"))
+        levels = sparse.csr_array(self._levels)
+        linear = whole[space.linear] + sparse.csr_array(block.constants.T) @ levels
+        # Each term reads three runs of these rows: its level, its lines and its own coefficients.
+        picks, count = np.zeros((len(space.components), block.size)), block.size + levels.shape[0]
+        for j, term in enumerate(space.problem.terms):
+            picks[j, block.own_constant(j)] = term.square**-0.5
+        rows = sparse.vstack([linear, sparse.csr_array(picks) @ linear - levels, whole], "csr")
+        order, maps = [np.arange(block.param_count)], [block.to_params]
+        for j, component in enumerate(space.components):
+            lines, own = block.lines[j], space.design.own[j][0]
+            order += [np.arange(block.size + j, block.size + j + 1), np.r_[lines], count + own]
+            maps.append(component.reporter)
+        return sparse.csr_array(sparse.block_diag(maps, "csr") @ rows[np.concatenate(order)])
+
+    def covariance(self, own: Symmetric) -> Symmetric:
+        if not isinstance(own, np.ndarray):
+            return own.mapped(self._matrix)
         covariance = self.fixed(np.ascontiguousarray(self.fixed(own).T))
         covariance += covariance.T
         covariance /= 2

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from sbgam.columns.indicators import dense
 from sbgam.constraints.cone import Projection
 from sbgam.inference.reduction import Reduced
 from sbgam.inference.reporting import Reporter
@@ -35,7 +36,7 @@ def lazy(method: Callable[[Any], T]) -> "cached_property[T]":
 
 def _tangent(reduced: Reduced, active: Sequence[int]) -> np.ndarray | None:
     cone = reduced.space.cone
-    return cone.tangent(active, reduced.inverse) if cone and active else None
+    return cone.tangent(active, dense(reduced.inverse)) if cone and active else None
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sbgam.columns.arrays import Sample
-from sbgam.columns.indicators import Matrix, dense
+from sbgam.columns.indicators import Matrix
 from sbgam.passes.rows import ones
 from sbgam.passes.serial import Lags
 from sbgam.terms.kinds import multiplier
@@ -40,12 +40,14 @@ class Slots:
 
     @cached_property
     def members(self) -> list[list[int]]:
-        members: list[list[int]] = []
+        members, factor, taken = list[list[int]](), None, set[Any]()
         for j, term in enumerate(self.terms):
-            if members and all(_exclusive(term, self.terms[k]) for k in members[-1]):
-                members[-1].append(j)
-            else:
-                members.append([j])
+            own = None if term.levels or term.options.level is None else term.options.by
+            if own is None or own != factor or term.options.level in taken:
+                members.append([])
+                factor, taken = own, set()
+            members[-1].append(j)
+            taken.add(term.options.level)
         return members
 
     @cached_property
@@ -66,12 +68,6 @@ class Slots:
 
     def split(self, by_slot: Sequence[np.ndarray]) -> list[np.ndarray]:
         return [by_slot[slot][bins] for slot, bins in self.places]
-
-
-def _exclusive(term: Term, other: Term) -> bool:
-    a, b = term.options, other.options
-    fixed = not term.levels and not other.levels
-    return fixed and a.by == b.by and None not in (a.level, b.level) and a.level != b.level
 
 
 class Located(NamedTuple):
@@ -147,13 +143,6 @@ class Chunk:
     def y(self) -> np.ndarray:
         return self.sample.y
 
-    @cached_property
-    def reach(self) -> tuple[np.ndarray, list[float]]:
-        """The largest size of each linear column, and of each slot's multiplier."""
-        factors = (each.factor for each in self.located)
-        columns = dense(abs(self.linear).max(axis=0)).ravel()
-        return columns, [1.0 if each is None else float(np.abs(each).max()) for each in factors]
-
     def base(self, beta: np.ndarray) -> np.ndarray:
         """The linear block's share of the predictor, with the offset."""
         offset, linear = self.sample.covariates.offset, self.linear @ beta
@@ -200,18 +189,8 @@ class Predictor(NamedTuple):
     rises: list[np.ndarray | None]  # over the range, which carry a row from its bin to its own x
     effects: dict[int, tuple[np.ndarray, np.ndarray]]  # a random term's table, and its coefficients
 
-    def gap(self, other: "Predictor | None", chunk: Chunk) -> float:
-        """A bound on its distance from `other`, or from zero, without random terms or rises."""
-        other = other or Predictor(0 * self.beta, [None] * len(self.values), [], {})
-        total = np.abs(self.beta - other.beta) @ chunk.reach[0]
-        for own, theirs, reach in zip(self.values, other.values, chunk.reach[1], strict=True):
-            total += (
-                0 if own is None else reach * np.abs(own - (0 if theirs is None else theirs)).max()
-            )
-        return float(total)
-
-    def at(self, chunk: Chunk, offset: bool = True) -> np.ndarray:
-        u = chunk.base(self.beta) if offset else chunk.linear @ self.beta
+    def at(self, chunk: Chunk) -> np.ndarray:
+        u = chunk.base(self.beta)
         for located, values, rises in zip(chunk.located, self.values, self.rises, strict=True):
             if values is not None:
                 value = values.take(located.codes)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sbgam.columns.indicators import dense
+from sbgam.columns.indicators import Matrix, dense
 from sbgam.passes.chunk import Chunk, Predictor, Slots, slices
 from sbgam.passes.products import (
     FixedColumns,
@@ -31,7 +31,7 @@ _COSTLY_BLOCK = 2e6  # bins times columns squared, from which a term's own block
 class Gram(NamedTuple):
     """X′WX, by fixed and random columns."""
 
-    fixed: np.ndarray
+    fixed: Matrix
     border: np.ndarray | None = None  # (random, fixed)
     random: sparse.csr_array | None = None
 
@@ -105,6 +105,10 @@ class DesignMatrix:
                 found.append((slot, columns, table))
         return found
 
+    @property
+    def slot_columns(self) -> list[slice]:
+        return [columns for _, columns, _ in self._fixed_slots]
+
     def predictor(self, vector: np.ndarray) -> Predictor:
         values: list[np.ndarray | None] = [None] * len(self.slots.members)
         for slot, columns, table in self._fixed_slots:
@@ -124,6 +128,26 @@ class DesignMatrix:
             total[slot.columns] = against(slot, values)
         if self._random_terms:
             total[self.fixed_count :] = self.random_rows(chunk).T @ values
+        return total
+
+    def times(self, chunk: Chunk, matrix: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
+        """Some rows of the fixed columns, times a matrix."""
+        total = chunk.linear[rows] @ matrix[: self.linear_count]
+        for (codes, factor, _), table, columns in self._fixed(chunk).slots:
+            codes, own = codes[rows], matrix[columns]
+            few = len(codes) < table.shape[0]
+            values = table[codes] @ own if few else (table @ own).take(codes, axis=0)
+            total += values if factor is None else values * factor[rows, None]
+        return total
+
+    def reach(self, chunk: Chunk, matrix: np.ndarray) -> np.ndarray:
+        """For each column of the matrix, a bound on the size of any row of `times`."""
+        extremes = chunk.linear.max(axis=0), -chunk.linear.min(axis=0)
+        sizes = np.maximum(*(dense(each).ravel() for each in extremes))
+        total = sizes @ np.abs(matrix[: self.linear_count])
+        for (_, factor, _), table, columns in self._fixed(chunk).slots:
+            largest = 1.0 if factor is None else np.abs(factor).max()
+            total += largest * np.abs(table @ matrix[columns]).max(axis=0)
         return total
 
     def _random_entries(self, chunk: Chunk, j: int) -> tuple[np.ndarray, np.ndarray]:
@@ -181,7 +205,8 @@ class DesignMatrix:
         for partners, entries in weights.bands:
             shifted = chunk[partners]
             band = cross(own, entries, right._fixed(shifted))
-            fixed += band + (cross(self._fixed(shifted), entries, others) if other else band.T)
+            mirror = cross(self._fixed(shifted), entries, others) if other else band.T
+            fixed = fixed + (band + mirror)
         if not self._random_terms:
             return Gram(fixed)
         random = self.random_rows(chunk)

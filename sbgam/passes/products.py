@@ -22,6 +22,10 @@ _BLAS, _SPARSE = 0.06, 0.4  # of a multiplication and an addition
 _GATHER, _SCATTER = 1.0, 3.0  # of fetching an entry of a table, and of adding a row to a histogram
 _SETUP = 5e4  # of making a sparse matrix
 _BLOCK_CELLS = 2**16  # of the dense rows that are formed at once, so that they stay in the cache
+# Cross-products are held sparse from this many columns, if at most this share of them is filled.
+_MANY_COLUMNS, _MOST_FILLED = 600, 0.15
+
+Block = tuple[slice, slice, Matrix]  # its rows, its columns and its entries
 
 
 class Tabled(NamedTuple):
@@ -52,7 +56,7 @@ class FixedColumns(NamedTuple):
         return np.hstack(pieces)
 
 
-def cross(left: FixedColumns, weights: np.ndarray, right: FixedColumns) -> np.ndarray:
+def cross(left: FixedColumns, weights: np.ndarray, right: FixedColumns) -> Matrix:
     """Σᵢ wᵢ·aᵢbᵢ′."""
     count, share = len(weights), 0.5 if left is right else 1.0
     in_full = share * count * (left.size * right.size * _BLAS + 2 * right.size * _GATHER)
@@ -79,7 +83,7 @@ class OwnBlock(NamedTuple):
 class Gathering(Unfinished):
     """Cross-products that lack the own blocks of some terms, which need only the weights by bin."""
 
-    rest: np.ndarray
+    rest: Matrix
     blocks: Sequence[OwnBlock]
     weights: Sequence[np.ndarray]
 
@@ -87,15 +91,24 @@ class Gathering(Unfinished):
         weights = [a + b for a, b in zip(self.weights, other.weights, strict=True)]
         return replace(self, rest=self.rest + other.rest, weights=weights)
 
-    def finish(self) -> np.ndarray:
-        for (place, left, right), weights in zip(self.blocks, self.weights, strict=True):
-            square = left is right and weights.min() >= 0
-            step = max(_BLOCK_CELLS // left.shape[1], 1024)
-            for start in range(0, len(left), step):
-                rows = slice(start, start + step)
-                block = left[rows] * (np.sqrt(weights[rows]) if square else weights[rows])[:, None]
-                self.rest[place] += block.T @ (block if square else right[rows])
+    def finish(self) -> Matrix:
+        blocks = list(map(_own_block, self.blocks, self.weights))
+        if not isinstance(self.rest, np.ndarray):
+            return self.rest + _sparse_whole(blocks, self.rest.shape)
+        for rows, columns, entries in blocks:
+            self.rest[rows, columns] += entries
         return self.rest
+
+
+def _own_block(own: OwnBlock, weights: np.ndarray) -> Block:
+    place, left, right = own
+    total, square = np.zeros((left.shape[1], right.shape[1])), left is right and weights.min() >= 0
+    step = max(_BLOCK_CELLS // left.shape[1], 1024)
+    for start in range(0, len(left), step):
+        rows = slice(start, start + step)
+        block = left[rows] * (np.sqrt(weights[rows]) if square else weights[rows])[:, None]
+        total += block.T @ (block if square else right[rows])
+    return *place, total
 
 
 def _in_full(left: FixedColumns, weights: np.ndarray, right: FixedColumns) -> np.ndarray:
@@ -112,39 +125,54 @@ def _in_full(left: FixedColumns, weights: np.ndarray, right: FixedColumns) -> np
 
 def by_pairs(
     left: FixedColumns, weights: np.ndarray, right: FixedColumns, apart: Collection[int] = ()
-) -> np.ndarray:
+) -> Matrix:
     """`cross`, with zeros for the own blocks of the slots at the positions in `apart`."""
-    total = np.zeros((left.size, right.size))
-    lines = slice(left.linear.shape[1]), slice(right.linear.shape[1])
-    weighted = scale_rows(right.linear, weights, "C")  # the order that sparse products read
-    _put(total[lines], left.linear.T @ weighted)
+    lines, shape = slice(0, left.linear.shape[1]), (left.size, right.size)
+    weighted, reserved = _weighted(right.linear, weights), 0
+    blocks: list[Block] = [(lines, lines, left.linear.T @ weighted)]
     for k, a in enumerate(left.slots):
-        total[a.columns, lines[1]] = against(a, weighted)
+        blocks.append((a.columns, lines, against(a, weighted)))
         own = a.located.times(weights)
         for b in right.slots[k if left is right else 0 :]:
             if k in apart and b is right.slots[k]:
-                continue
-            _put(total[a.columns, b.columns], _pair(a, b.located.times(own), b))
-            if left is right and b is not a:
-                total[b.columns, a.columns] = total[a.columns, b.columns].T
+                reserved += a.table.size // a.table.shape[0] * b.table.shape[1]
+            else:
+                blocks.append((a.columns, b.columns, _pair(a, b.located.times(own), b)))
     if left is right:
-        total[lines[0], lines[1].stop :] = total[lines[0].stop :, lines[1]].T
-        return total
-    weighted = scale_rows(left.linear, weights, "C")
-    for b in right.slots:
-        total[lines[0], b.columns] = against(b, weighted).T
+        blocks += [(columns, rows, each.T) for rows, columns, each in blocks if rows != columns]
+    else:
+        weighted = _weighted(left.linear, weights)
+        blocks += [(lines, b.columns, against(b, weighted).T) for b in right.slots]
+    filled = reserved + sum(entries.size for *_, entries in blocks)
+    if min(shape) >= _MANY_COLUMNS and filled <= _MOST_FILLED * left.size * right.size:
+        return _sparse_whole(blocks, shape)
+    total = np.zeros(shape)
+    for rows, columns, entries in blocks:
+        total[rows, columns] = dense(entries)
     return total
 
 
-def _put(zeros: np.ndarray, block: Matrix) -> None:
-    if isinstance(block, np.ndarray):
-        zeros[:] = block
-    else:
-        entries = block.tocoo()
-        zeros[entries.row, entries.col] = entries.data
+def _weighted(linear: Matrix, weights: np.ndarray) -> Matrix:
+    return scale_rows(linear, weights, "C")  # the order that sparse products read
 
 
-def against(slot: Tabled, values: Matrix) -> np.ndarray:
+def _sparse_whole(blocks: Sequence[Block], shape: tuple[int, int]) -> sparse.csr_array:
+    parts = [(rows.start, columns.start, *_cells(each)) for rows, columns, each in blocks]
+    rows = np.concatenate([first + own for first, _, own, _, _ in parts])
+    columns = np.concatenate([first + own for _, first, _, own, _ in parts])
+    return sparse.csr_array((np.concatenate([part[-1] for part in parts]), (rows, columns)), shape)
+
+
+def _cells(matrix: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows, columns and values of the entries that are not zero."""
+    if isinstance(matrix, np.ndarray):
+        rows, columns = matrix.nonzero()
+        return rows, columns, matrix[rows, columns]
+    entries = matrix.tocoo()
+    return entries.row, entries.col, entries.data
+
+
+def against(slot: Tabled, values: Matrix) -> Matrix:
     """A slot's columns times a vector or a matrix that has a row for each of the chunk's."""
     (codes, factor, _), table = slot.located, slot.table
     if values.ndim == 1:
@@ -152,7 +180,7 @@ def against(slot: Tabled, values: Matrix) -> np.ndarray:
     ones, starts = (_kept_pattern if len(codes) <= MOST_ROWS else _pattern)(len(codes))
     entries, shape = ones if factor is None else factor, (table.shape[0], len(codes))
     arrays = entries, codes, starts
-    return dense(table.T @ (sparse.csc_array(arrays, shape=shape) @ values))
+    return table.T @ (sparse.csc_array(arrays, shape=shape) @ values)
 
 
 def _pattern(count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ from itertools import product
 
 import numpy as np
 
+from sbgam.columns.indicators import dense
 from sbgam.selection.descent import Bounds
 from sbgam.selection.restricted import Evaluation
 from sbgam.solver.matrices.cholesky import Cholesky
@@ -50,7 +51,7 @@ def worth_recalling(
     scores = criterion.right - gram @ point.coefficients
     for j, rows in trials.items():
         own = space.owned[j][0]
-        cross = np.vstack([gram.core[:, own], gram.border[:, own]])
+        cross = np.vstack([dense(gram.core[:, own]), gram.border[:, own]])
         left = cross[own] - cross.T @ point.elimination.solve(cross)
         for amounts, logs in zip(rows, space.log_precision(j, rows), strict=True):
             sd = np.where(logs > -np.inf, np.exp(-logs / 2), 0)

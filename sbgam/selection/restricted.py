@@ -15,8 +15,9 @@ from functools import cache, cached_property
 from itertools import combinations
 
 import numpy as np
+from scipy import sparse
 
-from sbgam.columns.indicators import compressed, dense, scale_rows
+from sbgam.columns.indicators import MANY_INDICATORS, Matrix, dense, scale_rows
 from sbgam.passes.chunk import slices
 from sbgam.solver.linearize import Linearization
 from sbgam.solver.matrices.arrowhead import Elimination, Reordered
@@ -84,6 +85,14 @@ class Restricted:
             logs = self.space.log_precision(j, amounts * _stencil(len(amounts))[0])
             known = self._known[j] = key, logs
         return known[1]
+
+    @cached_property
+    def rate_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each pair of a term's coefficient and one of its amounts."""
+        pairs = list(zip(self.space.owned, self.parts, strict=True))
+        rows = [np.repeat(own, part.stop - part.start) for own, part in pairs]
+        columns = [np.tile(np.arange(part.start, part.stop), own.size) for own, part in pairs]
+        return np.concatenate(rows), np.concatenate(columns)
 
     def split(self, amounts: np.ndarray) -> list[np.ndarray]:
         return [amounts[part] for part in self.parts]
@@ -158,13 +167,21 @@ class Evaluation:
         return self.shares[space.positions[j]].sum() + constant
 
     @cached_property
-    def rates(self) -> np.ndarray:
+    def rates(self) -> Matrix:
         """The derivative of each coefficient's log P in each log amount."""
         space = self.criterion.space
-        rates = np.zeros((space.size, len(self.amounts)))
-        for positions, part, logs in self._by_term:
-            rates[positions, part] = (_stencil(part.stop - part.start)[1] @ logs).T
-        return rates
+        shape = space.size, len(self.amounts)
+        blocks = [
+            (positions, part, (_stencil(part.stop - part.start)[1] @ logs).T)
+            for positions, part, logs in self._by_term
+        ]
+        if shape[1] < MANY_INDICATORS:
+            rates = np.zeros(shape)
+            for positions, part, own in blocks:
+                rates[positions, part] = own
+            return rates
+        entries = np.concatenate([own[None].repeat(len(at), 0) for at, _, own in blocks], None)
+        return sparse.csr_array((entries, self.criterion.rate_cells), shape=shape)
 
     @cached_property
     def _by_term(self) -> Sequence[tuple[np.ndarray, slice, np.ndarray]]:
@@ -173,7 +190,7 @@ class Evaluation:
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and the Hessian in the log amounts."""
-        rates, elimination, dispersion = compressed(self.rates), self.elimination, self.dispersion
+        rates, elimination, dispersion = self.rates, self.elimination, self.dispersion
         pull = self.precision * self.coefficients
         penalties = pull * self.coefficients / dispersion
         slopes = penalties - self.shares
@@ -196,7 +213,7 @@ class Evaluation:
 
     def information(self) -> np.ndarray:
         """The expected information in the log amounts and, last, in log φ."""
-        rates, count = self.rates, len(self.amounts)
+        rates, count = dense(self.rates), len(self.amounts)
         matrix = np.empty((count + 1, count + 1))
         matrix[:-1, :-1] = (rates.T * (2 * self.shares - 1)) @ rates
         matrix[:-1, :-1] += self.elimination.inverse_squares(rates * self.precision[:, None])

@@ -8,13 +8,15 @@ levels of the largest grouping factor are solved for exactly, outside the sweeps
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from sbgam.columns.indicators import Matrix
 from sbgam.constraints.cone import Cone
 from sbgam.passes.design import DesignMatrix
-from sbgam.solver.matrices.arrowhead import Arrowhead, Elimination, factorize
+from sbgam.solver.matrices.arrowhead import Arrowhead, Elimination, Reordered, factorize
 from sbgam.solver.matrices.cholesky import IndefiniteError
 
 _MAX_SWEEPS = 500
@@ -32,35 +34,53 @@ class Solution(NamedTuple):
         return max((gradient + self.force) @ self.step, 0.0)
 
 
+class _Block(NamedTuple):
+    """Some rows of the equations, in three parts."""
+
+    part: slice
+    own: Elimination | Reordered
+    earlier: Matrix
+    later: Matrix
+
+
 class Backfitter:
     """Raises `IndefiniteError` on meeting a direction in which the matrix is not positive."""
 
     def __init__(self, matrix: Arrowhead, design: DesignMatrix, max_jitter: float) -> None:
         if (np.einsum("lii->li", matrix.blocks) <= 0).any():
             raise IndefiniteError("The backfitting equations are not positive definite.")
-        self.elimination = Elimination(matrix)
-        left = self.matrix = self.elimination.schur
-        blocks = [
-            slice(0, design.linear_count),
-            *design.parts,
-            slice(design.fixed_count, len(left)),
-        ]
+        self.whole = matrix
+        left = self.matrix = self.elimination.schur if matrix.blocks.size else matrix.core
+        # The levels of one `by` factor do not meet, so they are solved for together.
+        first, last = slice(0, design.linear_count), slice(design.fixed_count, left.shape[0])
         self.blocks = [
-            (b, factorize(left[b, b], None, max_jitter)) for b in blocks if b.start < b.stop
+            _Block(
+                b, factorize(left[b, b], None, max_jitter), left[b, : b.start], left[b, b.stop :]
+            )
+            for b in (first, *design.slot_columns, last)
+            if b.start < b.stop
         ]
 
+    @cached_property
+    def elimination(self) -> Elimination:
+        return Elimination(self.whole)
+
     def sweep(self, residual: np.ndarray) -> np.ndarray:
-        matrix, step = self.matrix, np.zeros(len(residual))
-        for block, own in self.blocks:
-            done = slice(0, block.start)
-            step[block] = own.solve(residual[block] - matrix[block, done] @ step[done])
-        for block, own in self.blocks[-2::-1]:
-            later = slice(block.stop, None)
-            step[block] -= own.solve(matrix[block, later] @ step[later])
+        step = np.zeros(len(residual))
+        for part, own, earlier, _ in self.blocks:
+            step[part] = own.solve(residual[part] - earlier @ step[: part.start])
+        for part, own, _, later in self.blocks[-2::-1]:
+            step[part] -= own.solve(later @ step[part.stop :])
         return step
 
     def solve(self, right: np.ndarray) -> Solution:
-        step, residual = np.zeros(len(self.matrix)), self.elimination.reduce(right).copy()
+        if not self.whole.blocks.size:
+            return self._iterate(right)
+        step, residuals, *_ = self._iterate(self.elimination.reduce(right))
+        return Solution(self.elimination.expand(step, right), residuals)
+
+    def _iterate(self, right: np.ndarray) -> Solution:
+        step, residual = np.zeros(len(right)), right.copy()
         direction = self.sweep(residual)
         first = size = residual @ direction
         residuals: list[float] = []
@@ -75,7 +95,7 @@ class Backfitter:
             previous, size = size, residual @ update
             direction = update + size / previous * direction
             residuals.append(float(np.sqrt(max(size, 0) / first)))
-        return Solution(self.elimination.expand(step, right), residuals)
+        return Solution(step, residuals)
 
     def within(self, cone: Cone | None, vector: np.ndarray, right: np.ndarray) -> Solution:
         """The best step from `vector` that ends in the cone, if there is one."""

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sbgam.columns.indicators import dense
 from sbgam.passes.design import DesignMatrix
 from sbgam.solver.backfit import Backfitter, Solution
 from sbgam.solver.integrals import Integrals
@@ -43,7 +44,8 @@ class Curvature:
         space = self.space
         try:
             if state.gram is not None:
-                own = {j: state.gram.core[(space.design.parts[j],) * 2] for j in state.windows}
+                parts = space.design.parts
+                own = {j: dense(state.gram.core[parts[j], parts[j]]) for j in state.windows}
                 windows = {j: space.smoothers[j].blocks(state.windows[j]) - own[j] for j in own}
                 self.solver = Backfitter(space.matrix(state.gram, windows), space.design, 1e-10)
             return self._solve(vector, state.gradient)

@@ -183,7 +183,7 @@ def inherit_sums(space: Space, wider: Space) -> None:
         kept[own[:, new.size :]] = False
     vector, loss, pearson, score, (gram, by_bin, at) = latest.moved(latest.vector * kept)
     if (latest.vector - vector) ** 2 @ gram.diagonal() < _MOST_CANCELLATION * pearson:
-        weights = Weights(gram.with_core(kept[: len(gram.core)]), by_bin, at[kept])
+        weights = Weights(gram.with_core(kept[: gram.core.shape[0]]), by_bin, at[kept])
         space.memory["latest"] = _Latest(vector[kept], loss, pearson, score[kept], weights)
 
 

@@ -177,6 +177,7 @@ class Space:
         `windows` has, for each term with a smoother, what makes its own block into M_j of (13).
         """
         matrix = gram.plus_diagonal(self.precision)
+        matrix = matrix.in_full() if windows or self.penalties else matrix
         for j, correction in windows.items():
             matrix.core[self.design.parts[j], self.design.parts[j]] += correction
         for part, penalty in self.penalties:

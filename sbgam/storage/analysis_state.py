@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from sbgam.columns.indicators import dense
 from sbgam.formula import Specification
 from sbgam.inference.analysis import Analysis
 from sbgam.inference.goodness import Goodness
@@ -35,9 +36,9 @@ def dump(analysis: Analysis) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     }
     arrays = {
         "estimate": analysis.estimate,
-        "covariance": analysis.covariance,
+        "covariance": dense(analysis.covariance),
         "pilot": analysis.pilot.mean,
-        "pilot_covariance": analysis.pilot.covariance,
+        "pilot_covariance": dense(analysis.pilot.covariance),
         "asymptotic_variance": np.hstack([np.empty((2, 0)), *analysis.asymptotic_variance]),
         "asymptotic_bias": analysis.asymptotic_bias,
         "data_share": np.concatenate([np.empty(0), *analysis.data_share]),
@@ -49,7 +50,7 @@ def dump(analysis: Analysis) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "decisive": np.reshape(analysis.tests.decisive, (-1, 2)),
     }
     if layout.dropped:
-        rows = (np.vstack(analysis.readmitted[j]).ravel() for j in layout.dropped)
+        rows = (np.vstack([*map(dense, analysis.readmitted[j])]).ravel() for j in layout.dropped)
         arrays["readmitted"] = np.concatenate(list(rows))
     if random is not None:
         upper = sparse.triu(random.information, format="csr").sorted_indices().tocoo()

@@ -1,5 +1,7 @@
 """Factors whose columns are held as a sparse matrix give what dense columns give."""
 
+import tracemalloc
+
 import dask.dataframe
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,8 +14,9 @@ from scipy import sparse
 
 import sbgam
 from sbgam.formula import linear
+from sbgam.passes import products
 from sbgam.solver import linear_block, space
-from sbgam.solver.matrices import arrowhead
+from sbgam.solver.matrices import low_rank, ordering
 
 POISSON, LEVELS = FAMILIES["Poisson-Log"], 52
 
@@ -28,7 +31,7 @@ def data():
 def make_dense(monkeypatch):
     monkeypatch.setattr(linear, "MANY_INDICATORS", np.inf)
     monkeypatch.setattr(linear_block, "MANY_INDICATORS", np.inf)
-    monkeypatch.setattr(arrowhead, "_FEW_COLUMNS", np.inf)
+    monkeypatch.setattr(ordering, "_FEW_COLUMNS", np.inf)
 
 
 def figures(results, data):
@@ -58,6 +61,55 @@ def test_sparse_equals_dense(data, terms, cov_type, monkeypatch):
     results = sbgam.gam(f"y ~ {terms}", data, family=POISSON).fit(cov_type=cov_type)
     for ours, theirs in zip(actual, figures(results, data), strict=True):
         assert_allclose(ours, theirs, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("terms", "family", "options"),
+    [
+        ("s(x1, by=h) + h + s(x3)", "Poisson-Log", {}),
+        ("s(x1, by=h, span=0.5) + s(x3, shape='increasing')", "Gaussian-Identity", {}),
+        ("s(x1, by=h, span=0.5) + h", "Poisson-Log", {"cov_type": "HC3"}),
+    ],
+)
+def test_blocks_for_the_levels_equal_the_whole_covariance(
+    data, terms, family, options, monkeypatch, tmp_path
+):
+    model = sbgam.gam(f"y ~ {terms}", data[data.index % LEVELS < 16], family=FAMILIES[family])
+
+    def everything():
+        results = model.fit(**options)
+        label, tests = results.edf.index[3], results._analysis.tests
+        return results, [
+            *figures(results, data[data.index % LEVELS < 16]),
+            *tests,
+            results.cov_params(),
+            results.component(label, simultaneous=True),
+            results.get_hat_matrix_diag(),
+        ]
+
+    whole, expected = everything()
+    assert isinstance(whole._analysis.models.reduced.inverse, np.ndarray)
+    monkeypatch.setattr(products, "_MANY_COLUMNS", 100)
+    monkeypatch.setattr(products, "_MOST_FILLED", 1)
+    monkeypatch.setattr(low_rank, "_FEW", 100)
+    results, actual = everything()
+    assert isinstance(results._analysis.models.reduced.inverse, low_rank.SparsePlusLowRank)
+    for ours, theirs in zip(actual, expected, strict=True):
+        assert_allclose(ours, theirs, rtol=1e-5, atol=1e-7)
+    results.save(tmp_path / "fit.sbgam")
+    assert_allclose(sbgam.load(tmp_path / "fit.sbgam").bse, whole.bse, rtol=1e-6)
+
+
+def test_many_levels_need_no_square_matrix():
+    frame = simulate(FAMILIES["Gaussian-Identity"], 6000)
+    frame["h"] = pd.Categorical(np.arange(len(frame)) % 150)
+    tracemalloc.start()
+    results = sbgam.gam("y ~ s(x1, by=h, span=0.2) + h", frame).fit()
+    str(results.summary())
+    results.get_prediction(frame[:50]).summary_frame()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * results._analysis.layout.size**2
 
 
 def test_against_statsmodels(data):

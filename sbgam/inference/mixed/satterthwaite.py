@@ -13,6 +13,7 @@ import numpy as np
 
 from sbgam.inference.layout import Layout, Normal, Piece, RandomPart, Target
 from sbgam.inference.mixed.random_terms import VarianceComponent
+from sbgam.solver.matrices.low_rank import Symmetric
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class LevelDegrees:
         """For each row of a matrix that multiplies the first coefficients."""
         own = slice(matrix.shape[1])
 
-        def forms(covariance: np.ndarray) -> np.ndarray:
+        def forms(covariance: Symmetric) -> np.ndarray:
             return np.einsum("ij,ij->i", matrix @ covariance[own, own], matrix)
 
         portions = {j: forms(each) for j, each in self._portions.items()}

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sbgam.columns.indicators import dense
 from sbgam.inference.covariance import sandwich
 from sbgam.inference.layout import Normal, Target
 from sbgam.inference.noise import Noise
@@ -55,7 +56,7 @@ def pilot_for(target: Target, pilot: Normal, readmitted: Mapping[int, Normal]) -
     terms = {piece.term for piece in target.pieces}
     if not 0 < len(terms) <= 2 or not terms <= readmitted.keys():
         return pilot
-    mean, covariance = pilot.mean.copy(), pilot.covariance.copy()
+    mean, covariance = pilot.mean.copy(), dense(pilot.covariance).copy()
     for j in terms:
         part = target.layout.part(j)
         mean[part], covariance[part, part] = readmitted[j]

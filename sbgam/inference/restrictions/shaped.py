@@ -14,11 +14,12 @@ from scipy import sparse, special
 from sbgam.columns.indicators import dense
 from sbgam.constraints.inequalities import sign_of
 from sbgam.constraints.limits import tighten
-from sbgam.inference.covariance import effective_df, resmoothing, sandwich
+from sbgam.inference.covariance import Resmoothing, sandwich
 from sbgam.inference.layout import Piece, RandomPart, Target
 from sbgam.inference.noise import Noise
 from sbgam.inference.reduction import Reduced
 from sbgam.smoothing.grid import Grid
+from sbgam.solver.matrices.low_rank import Symmetric
 
 Limits = Callable[[Target], np.ndarray]  # the lower ones and the upper ones, in two rows
 _NODES_PER_POINT = 4  # of the grid, so that straight lines between them follow a limit closely
@@ -54,7 +55,7 @@ class Profiles(Target):
     def value(self, vector: np.ndarray) -> np.ndarray:
         return (self.rest.value(vector)[:, None] + self.factor * self.curve.value(vector)).ravel()
 
-    def variance(self, covariance: np.ndarray, random: RandomPart | None = None) -> np.ndarray:
+    def variance(self, covariance: Symmetric, random: RandomPart | None = None) -> np.ndarray:
         rest, curve = self.rest, self.curve
         shared = covariance[:, curve.columns] @ sparse.vstack(list(curve.blocks())).T
         if random is not None:
@@ -147,14 +148,14 @@ def _distinct(target: Target, k: int) -> tuple[Target, np.ndarray]:
     return _take(target, first), which.ravel()
 
 
-def held_covariance(covariance: np.ndarray, tangent: np.ndarray | None) -> np.ndarray:
+def held_covariance(covariance: Symmetric, tangent: np.ndarray | None) -> Symmetric:
     """The mean of the covariances with the active constraints held, and with them released.
 
     Where the truth lies on a constraint, that constraint is active in half of all samples.
     """
     if tangent is None:
         return covariance
-    return (covariance + tangent @ covariance @ tangent.T) / 2
+    return (dense(covariance) + tangent @ covariance @ tangent.T) / 2
 
 
 class Contradiction(NamedTuple):
@@ -170,7 +171,7 @@ def contradictions(reduced: Reduced, noise: Noise, reference_df: float) -> list[
     which is about χ² with the free curve's degrees of freedom. One is added for their choice.
     """
     free, covariance = reduced.state.solve(), sandwich(reduced, noise, for_bands=True)
-    degrees, found = effective_df(reduced, resmoothing(reduced)) + 1, []
+    degrees, found = Resmoothing(reduced).edf + 1, []
     for j, cone in reduced.space.cones.items():
         own = covariance[np.ix_(cone.columns, cone.columns)]
         if cone.holds(free) or not np.isfinite(own).all() or not own.any():

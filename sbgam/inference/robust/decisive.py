@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbgam.inference.robust.whitened import RowModel, WhitenedRows
-from sbgam.passes.chunk import Chunk, Predictor
+from sbgam.families.quasilikelihood import Quasilikelihood
+from sbgam.inference.robust.whitened import WhitenedRows
+from sbgam.passes.chunk import Chunk
 from sbgam.passes.design import DesignMatrix
 from sbgam.passes.survey import Extremes
-from sbgam.solver.problem import Problem
+from sbgam.solver.linearize import Linearization
 
 FEW = 5
 # Of 250 rows with normal errors, the five that push a statistic most give about a third of its
@@ -26,7 +27,7 @@ class Pushes:
     count: int
     squares: float
     largest: np.ndarray  # the `FEW` largest shares, falling
-    scores: np.ndarray  # of their rows, against the fixed columns
+    scores: np.ndarray  # of their rows against the fixed columns, if those were asked for
 
     def __add__(self, other: "Pushes") -> "Pushes":
         largest = np.append(self.largest, other.largest)
@@ -40,6 +41,13 @@ class Pushes:
         return self.count >= _LEAST_ROWS and own @ own > _MOST * self.squares
 
 
+class Finding(NamedTuple):
+    """A significant test, in the solver's coefficients."""
+
+    term: int
+    fits: np.ndarray  # two columns: the null model, and the departure from it that was found
+
+
 class _Bounds(NamedTuple):
     """For each statistic, on the sum of its rows' squared shares and on the largest of them."""
 
@@ -48,60 +56,76 @@ class _Bounds(NamedTuple):
 
 
 def _bounds(
-    chunk: Chunk, model: RowModel, fits: Sequence[tuple[Predictor, Predictor]], step: int
+    chunk: Chunk,
+    model: Quasilikelihood,
+    design: DesignMatrix,
+    vector: np.ndarray,
+    fits: np.ndarray,
+    step: int,
 ) -> _Bounds:
-    family, u = model.fitted.model, model.weighted_at.at(chunk)
-    information = np.maximum(family.information(u), 1e-300)
-    scores, weights = chunk.weight * family.score(u, chunk.y), chunk.weight * information
-    if (counts := chunk.sample.freq_weights) is not None:
-        scores, weights = scores / counts, weights / counts
-    score, weight = np.abs(scores).max(), weights.max()
-    sizes = [
-        (score + weight * null.gap(model.weighted_at, chunk)) * departure.gap(None, chunk)
-        for null, departure in fits
-    ]
-    some = np.arange(0, len(chunk), step)
-    few, totals = chunk[some], []
-    for null, departure in fits:
-        shares = (scores[some] + weights[some] * (u[some] - null.at(few))) * departure.at(
-            few, False
-        )
-        totals.append(shares @ (shares if counts is None else shares * counts[some]))
-    return _Bounds(np.array(totals), Extremes.of(np.array([sizes])))
+    """`fits` has columns for the moves from `vector` to the null models, then the departures."""
+    u, some = design.predictor(vector).at(chunk), slice(None, None, step)
+    _, scores, weights = model.working(u, chunk.y)
+    counts = chunk.sample.freq_weights
+    each = chunk.weight if counts is None else chunk.weight / counts
+    scores, weights = each * scores, each * weights
+    moves, departures = np.split(design.reach(chunk, fits), 2)
+    sizes = (np.abs(scores).max() + weights.max() * moves) * departures
+    moves, departures = np.split(design.times(chunk, fits, some), 2, axis=1)
+    squares = ((scores[some, None] - weights[some, None] * moves) * departures) ** 2
+    totals = squares.sum(axis=0) if counts is None else counts[some] @ squares
+    return _Bounds(totals, Extremes.of(sizes[None]))
 
 
-def may_stand_out(
-    problem: Problem, model: RowModel, fits: Sequence[tuple[Predictor, Predictor]]
-) -> np.ndarray:
-    """False where a sample of many rows outweighs any few, which saves looking at them all."""
+def may_stand_out(state: Linearization, findings: Sequence[Finding]) -> np.ndarray:
+    """False where a sample of many rows outweighs any few, which saves looking at them all.
+
+    The levels of a factor are not screened, since each looks only at its own rows.
+    """
+    problem, found = state.space.problem, np.ones(len(findings), dtype=bool)
     step, statement = problem.totals.rows // _SAMPLE, problem.statement
-    if step < 4 or statement.lags is not None or any(statement.levels):
-        return np.ones(len(fits), dtype=bool)
-    total, sizes = problem.rows.total(_bounds, model, fits, step)
-    return ~(FEW * sizes.high**2 < _MOST * total)
+    whole = [k for k, (j, _) in enumerate(findings) if problem.terms[j].options.level is None]
+    if step < 4 or not whole or statement.lags is not None or any(statement.levels):
+        return found
+    nulls, departures = np.transpose([findings[k].fits for k in whole], (2, 0, 1))
+    fits = np.vstack([nulls - state.vector, departures]).T.copy()
+    arguments = problem.model, state.space.design, state.vector, fits, step
+    total, sizes = problem.rows.total(_bounds, *arguments)
+    found[whole] = ~(FEW * sizes.high**2 < _MOST * total)
+    return found
 
 
 def pushes(
     rows: WhitenedRows,
     design: DesignMatrix,
-    loading: np.ndarray,
-    fits: Sequence[tuple[Predictor, Predictor]],
+    findings: Sequence[Finding],
+    loading: np.ndarray | None = None,
 ) -> list[Pushes]:
-    """Each pair of `fits` is a null model, and the departure from it that its test found."""
-    found, tops, sizes = [], [], []
-    for null, departure in fits:
-        residuals = rows.residuals_about(null) / rows.counts  # of one observation of each row
-        shares = residuals * rows.whiten(rows.evaluate(departure, offset=False))
-        top = _largest(shares)
-        tops.append(top)
-        sizes.append(residuals[top])
-        found.append((len(rows), (rows.counts * shares) @ shares, shares[top]))
-    chosen = np.concatenate(tops)
-    columns = rows.fixed(design, chosen)
-    if len(loading):
-        columns += rows.random(design)[chosen] @ loading
-    scores = np.split(columns * np.concatenate(sizes)[:, None], len(fits))
-    return [Pushes(*sums, own) for sums, own in zip(found, scores, strict=True)]
+    """Of the rows that each term applies to. With `loading`, their scores are wanted too."""
+    (chunk,), count, found = rows.chunks, design.fixed_count, []
+    covariates = chunk.sample.covariates
+    random = rows.random(design) if design.size > count else None
+    working = rows.predictor - (0 if covariates.offset is None else covariates.offset)
+    for j, fits in findings:
+        by = covariates.by[j]
+        own = slice(None) if by is None or rows.lags is not None else np.flatnonzero(by)
+        null, departure = design.times(chunk, fits, own).T
+        residuals = rows.residuals[own] + rows.whiten(working[own] - null, own)
+        departure = rows.whiten(departure, own)
+        if random is not None:
+            levels = (random @ fits[count:])[own]
+            residuals, departure = residuals - levels[:, 0], departure + levels[:, 1]
+        residuals /= rows.counts[own]  # of one observation of each row
+        shares = residuals * departure
+        top = _largest(shares) if len(shares) else np.empty(0, dtype=int)
+        scores = np.empty((len(top), 0))
+        if loading is not None:
+            chosen = np.arange(len(rows))[own][top]
+            scores = rows.fixed(design, chosen)
+            scores += 0 if random is None else random[chosen] @ loading
+            scores *= residuals[top, None]
+        found.append(Pushes(len(shares), (rows.counts[own] * shares) @ shares, shares[top], scores))
+    return found
 
 
 def _largest(shares: np.ndarray) -> np.ndarray:

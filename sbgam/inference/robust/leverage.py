@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sbgam.columns.indicators import dense
 from sbgam.inference.reduction import Reduced
 from sbgam.inference.robust.dependence import Scores
 from sbgam.inference.robust.whitened import RowModel, WhitenedRows
@@ -30,7 +31,7 @@ class Hat:
 
     @classmethod
     def of(cls, reduced: Reduced) -> "Hat":
-        space, inverse = reduced.space, reduced.inverse
+        space, inverse = reduced.space, dense(reduced.inverse)
         design, reports = space.design, [each.reported_table() for each in space.components]
         tables = [t if r is None else r[0] for t, r in zip(design.tables, reports, strict=True)]
         responses = [

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from sbgam.columns.indicators import dense
 from sbgam.inference.noise import Noise
 from sbgam.inference.reduction import Reduced
 from sbgam.inference.robust.leverage import restored
@@ -32,11 +33,9 @@ class NullModel(NamedTuple):
     """A hypothesis, in the solver's fixed coefficients."""
 
     directions: np.ndarray  # a row for each tested column, less its fit by all that is not tested
-    change: np.ndarray  # from the whole fit to that under the hypothesis
-    vector: np.ndarray  # the latter, with its random coefficients
+    vector: np.ndarray  # the fit under the hypothesis, with its random coefficients
     held: tuple[np.ndarray, np.ndarray]  # R and C, where the inverse of its matrix is H⁻¹ − R′CR
     prior_variances: np.ndarray  # of the scores, from the priors of the coefficients that are left
-    model_based: np.ndarray  # the covariance of the tested scores, at a dispersion of one
 
 
 class Sandwich(NamedTuple):
@@ -50,7 +49,7 @@ def score_covariances(reduced: Reduced, noise: Noise, nulls: Sequence[NullModel]
     problem, dependence = reduced.space.problem, noise.options.dependence
     loading = noise.loading(reduced)
     small = dependence is not None and dependence.count < _AMPLE * reduced.count
-    leverage = (reduced.inverse, reduced.loading) if small else None
+    leverage = (dense(reduced.inverse), reduced.loading) if small else None
     fits = [(null, reduced.space.predictor(null.vector)) for null in nulls]
     arguments = reduced.space.design, loading, leverage, fits
     sums = over_rows(problem, noise.row_model, dependence, _covariances, *arguments)
@@ -83,7 +82,7 @@ def _covariances(
         def tested(some: np.ndarray) -> np.ndarray:
             return columns(some) @ null.directions.T
 
-        width, shortfall = design.fixed_count, np.zeros_like(null.model_based)
+        width, shortfall = design.fixed_count, np.zeros((len(null.directions),) * 2)
         for some in rows.blocks(width) if rows.variance_shifts.any() else ():
             own = tested(some)
             shortfall -= (own.T * rows.variance_shifts[some]) @ own

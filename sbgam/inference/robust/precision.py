@@ -7,6 +7,7 @@ of freedom of the χ² variable with its mean and variance.
 import numpy as np
 from scipy import special
 
+from sbgam.columns.indicators import dense
 from sbgam.inference.noise import Noise
 from sbgam.inference.reduction import Reduced
 from sbgam.inference.robust.whitened import WhitenedRows, over_rows
@@ -63,8 +64,9 @@ def true_levels(reduced: Reduced, noise: Noise, critical: float) -> np.ndarray:
     """
     space, dependence = reduced.space, noise.options.dependence
     block = space.problem.block
-    responses = reduced.inverse[:, : block.param_count] @ block.to_params.T
-    arguments = space.design, noise.loading(reduced), reduced.loading, responses, reduced.inverse
+    inverse = dense(reduced.inverse)
+    responses = inverse[:, : block.param_count] @ block.to_params.T
+    arguments = space.design, noise.loading(reduced), reduced.loading, responses, inverse
     mean, square = over_rows(
         space.problem, noise.row_model, dependence, _cluster_moments, *arguments
     )

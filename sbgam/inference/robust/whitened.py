@@ -61,12 +61,12 @@ class WhitenedRows:
     def _decorrelate(self, values: np.ndarray) -> np.ndarray:
         return values if self.lags is None else self.lags.whiten(values, self.rho)
 
-    def whiten(self, values: np.ndarray) -> np.ndarray:
-        """From a value for each row, in the units of the predictor."""
-        return self._decorrelate(self.root * values)
+    def whiten(self, values: np.ndarray, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """From values in the units of the predictor. A series needs all of its rows."""
+        return self._decorrelate(self.root[rows] * values)
 
-    def evaluate(self, predictor: Predictor, offset: bool = True) -> np.ndarray:
-        return self._joined(lambda chunk: predictor.at(chunk, offset))
+    def evaluate(self, predictor: Predictor) -> np.ndarray:
+        return self._joined(predictor.at)
 
     def residuals_about(self, predictor: Predictor) -> np.ndarray:
         """Those of another fit to the same working response."""

@@ -5,7 +5,7 @@
 
 The levels are those of the largest grouping factor. Without random terms there is only the core,
 but a fixed factor and the curves of a `by` factor have this form too, once their columns are
-reordered. That order is found from the zeros of the matrix.
+reordered. That order is found from the zeros of the core, which with many levels is held sparse.
 """
 
 from dataclasses import dataclass, replace
@@ -13,18 +13,17 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from sbgam.columns.indicators import Matrix, compressed, dense
 from sbgam.passes.design import Gram
 from sbgam.solver.matrices.cholesky import Cholesky
-
-_FEW_COLUMNS = 150  # a dense factorisation of so few costs less than looking for zeros
+from sbgam.solver.matrices.low_rank import SparsePlusLowRank
+from sbgam.solver.matrices.ordering import as_arrowhead
 
 
 @dataclass(frozen=True)
 class Arrowhead:
-    core: np.ndarray
+    core: Matrix  # sparse only if it is all there is
     border: np.ndarray
     blocks: np.ndarray  # (level, coefficient, coefficient)
 
@@ -32,15 +31,15 @@ class Arrowhead:
     def of(cls, gram: Gram, block_shape: tuple[int, int]) -> "Arrowhead":
         levels, size = block_shape
         if gram.random is None or gram.border is None:
-            return cls(gram.fixed, np.empty((0, len(gram.fixed))), np.empty((0, 0, 0)))
-        dense = gram.random.shape[0] - levels * size
-        others, last = gram.random[:, :dense].toarray(), gram.random[dense:, dense:].tocoo()
+            return cls(gram.fixed, np.empty((0, gram.fixed.shape[0])), np.empty((0, 0, 0)))
+        count = gram.random.shape[0] - levels * size
+        others, last = gram.random[:, :count].toarray(), gram.random[count:, count:].tocoo()
         blocks = np.zeros((levels, size, size))
         blocks[last.row // size, last.row % size, last.col % size] = last.data
         core = np.block(
-            [[gram.fixed, gram.border[:dense].T], [gram.border[:dense], others[:dense]]]
+            [[dense(gram.fixed), gram.border[:count].T], [gram.border[:count], others[:count]]]
         )
-        return cls(core, np.hstack([gram.border[dense:], others[dense:]]), blocks)
+        return cls(core, np.hstack([gram.border[count:], others[count:]]), blocks)
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
         if not self.blocks.size:
@@ -50,6 +49,8 @@ class Arrowhead:
         return np.concatenate([self.core @ first + last @ self.border, tail])
 
     def plus_diagonal(self, diagonal: np.ndarray) -> "Arrowhead":
+        if not isinstance(self.core, np.ndarray):
+            return replace(self, core=self.core + _diagonal(diagonal[:, None, None]))
         core, blocks, count = self.core.copy(), self.blocks.copy(), len(self.core)
         np.einsum("ii->i", core)[:] += diagonal[:count]
         if blocks.size:
@@ -58,7 +59,12 @@ class Arrowhead:
 
     @cached_property
     def _reordered(self) -> "tuple[Arrowhead, np.ndarray] | None":
-        return None if self.blocks.size else _reorder(self.core)
+        found = None if self.blocks.size else as_arrowhead(self.core)
+        return None if found is None else (Arrowhead(*found[:3]), found.places)
+
+    def in_full(self) -> "Arrowhead":
+        """With a dense core."""
+        return self if isinstance(self.core, np.ndarray) else replace(self, core=dense(self.core))
 
     def eliminate(
         self, diagonal: np.ndarray | None = None, max_jitter: float = 1.0
@@ -73,14 +79,14 @@ class Arrowhead:
         return Elimination(self if diagonal is None else self.plus_diagonal(diagonal), max_jitter)
 
     def __len__(self) -> int:
-        return len(self.core) + len(self.border)
+        return self.core.shape[0] + len(self.border)
 
     def diagonal(self) -> np.ndarray:
         return np.append(self.core.diagonal(), np.einsum("lii->li", self.blocks))
 
     def with_core(self, kept: np.ndarray) -> "Arrowhead":
         """Only those columns of the core that the mask keeps."""
-        return replace(self, core=self.core[np.ix_(kept, kept)], border=self.border[:, kept])
+        return replace(self, core=self.core[kept][:, kept], border=self.border[:, kept])
 
     def without_first(self, count: int) -> "Arrowhead":
         return replace(self, core=self.core[count:, count:], border=self.border[:, count:])
@@ -111,6 +117,7 @@ class Elimination:
     """An arrowhead matrix with its levels eliminated."""
 
     def __init__(self, matrix: Arrowhead, max_jitter: float = 1.0) -> None:
+        matrix = matrix.in_full()
         self.matrix, self.schur, self.max_jitter = matrix, matrix.core, max_jitter
         self.block_inverses, self.loading = matrix.blocks, matrix.border
         if matrix.blocks.size:
@@ -261,6 +268,13 @@ class Reordered:
     def inverse(self) -> np.ndarray:
         return self.inner.inverse(self.places)
 
+    def compact_inverse(self) -> SparsePlusLowRank:
+        inner, places = self.inner, self.places
+        count, own = len(inner.schur), _diagonal(inner.block_inverses)
+        own = sparse.csr_array(sparse.block_diag([sparse.csr_array((count, count)), own], "csr"))
+        loading = np.vstack([np.eye(count), -inner.loading])[places]
+        return SparsePlusLowRank(own[places][:, places], loading, inner.core_inverse)
+
     @cached_property
     def inverse_diagonal(self) -> np.ndarray:
         return self.inner.inverse_diagonal[self.places]
@@ -273,51 +287,10 @@ class Reordered:
 
 
 def factorize(
-    matrix: np.ndarray, diagonal: np.ndarray | None = None, max_jitter: float = 1.0
+    matrix: Matrix, diagonal: np.ndarray | None = None, max_jitter: float = 1.0
 ) -> Elimination | Reordered:
     """A positive definite matrix plus a diagonal, ready to solve. Its zeros are put to use."""
     return Arrowhead.of(Gram(matrix), (0, 0)).eliminate(diagonal, max_jitter)
-
-
-def _reorder(matrix: np.ndarray) -> tuple[Arrowhead, np.ndarray] | None:
-    """The matrix as an arrowhead, and the place of each column there, if that saves work.
-
-    The core takes the columns that meet many others. The rest fall into groups that do not meet,
-    which are padded to one size, or join the core if that is the cheaper.
-    """
-    count = len(matrix)
-    if count <= _FEW_COLUMNS:
-        return None
-    meets = matrix != 0
-    if np.count_nonzero(meets) > meets.size / 2:
-        return None
-    rows, columns = np.divmod(np.flatnonzero(meets), count)
-    starts = np.searchsorted(rows, np.arange(count + 1))
-    loose = np.flatnonzero(np.diff(starts) < count / 4)
-    if len(loose) < count / 3:
-        return None
-    graph = sparse.csr_array((np.ones(len(rows)), columns, starts), shape=matrix.shape)
-    groups = csgraph.connected_components(graph[loose][:, loose], directed=False)[1]
-    sizes = np.bincount(groups)
-    ascending = np.sort(sizes).astype(float)
-    left = count - np.cumsum(ascending)
-    levels = np.arange(1, len(sizes) + 1)
-    work = levels * ascending * (2 * ascending + left) ** 2 + left**2 * (left + levels)
-    if work.min() > count**3 / 2:
-        return None
-    size = int(ascending[np.argmin(work)])
-    order = np.argsort(groups, kind="stable")
-    order = order[sizes[groups[order]] <= size]
-    _, firsts, level = np.unique(groups[order], return_index=True, return_inverse=True)
-    members = np.full((len(firsts), size), -1)
-    members[level, np.arange(len(order)) - firsts[level]] = loose[order]
-
-    core, real = np.setdiff1d(np.arange(count), members), members >= 0
-    border = matrix[np.ix_(members.ravel(), core)] * real.reshape(-1, 1)
-    blocks = matrix[members[:, :, None], members[:, None]]
-    blocks = np.where(real[:, :, None] & real[:, None], blocks, np.eye(size))
-    places = np.argsort(np.append(core, np.where(real, members, count)))[:count]
-    return Arrowhead(matrix[np.ix_(core, core)], border, blocks), places
 
 
 def _definite(blocks: np.ndarray) -> bool:
