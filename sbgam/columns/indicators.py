@@ -1,6 +1,6 @@
 """Linear columns are a dense array, or a sparse one where factors make most entries zero."""
 
-from typing import Any, Literal, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -38,9 +38,9 @@ def compressed(matrix: np.ndarray) -> Matrix:
     return sparse.csr_array((matrix[rows, columns], (rows, columns)), shape=matrix.shape)
 
 
-def scale_rows(matrix: Matrix, factors: np.ndarray, order: Literal["C", "K"] = "K") -> Matrix:
+def scale_rows(matrix: Matrix, factors: np.ndarray) -> Matrix:
     if isinstance(matrix, np.ndarray):
-        return np.multiply(matrix, factors[:, None], order=order)
+        return matrix * factors[:, None]
     entries = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
     return sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
 

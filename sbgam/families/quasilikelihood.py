@@ -162,6 +162,9 @@ class _LeastSquares(Quasilikelihood):
     def loss(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
         return (y - u) ** 2 / 2
 
+    def unit_deviance(self, mu: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return (y - mu) ** 2
+
 
 class _Logistic(Quasilikelihood):
     canonical = True

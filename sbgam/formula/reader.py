@@ -64,9 +64,9 @@ class Reader:
     def whole_columns(self, table: Table) -> Columns:
         return {name: table.column(name) for name in self.needs()}
 
-    def columns(self, table: Table) -> tuple[Columns, np.ndarray]:
+    def columns(self, table: Table, whole: Columns | None = None) -> tuple[Columns, np.ndarray]:
         """The columns without their incomplete rows, and the mask of the rows that remain."""
-        columns, complete = self.whole_columns(table), np.ones(len(table), dtype=bool)
+        columns, complete = whole or self.whole_columns(table), np.ones(len(table), dtype=bool)
         gaps = {name: np.asarray(series.array.isna()) for name, series in columns.items()}
         gaps = {name: gap for name, gap in gaps.items() if gap.any()}
         for name, required in self.needs().items():

@@ -172,7 +172,7 @@ def _read(
     read = [
         c for variable in reader.variables.values() for c in variable.expression.columns.values()
     ]
-    empty = [c.name for c in read if not c.filled and whole[c.name].isna().all()]
+    empty = [c.name for c in read if not c.filled and _all_missing(whole[c.name])]
     if empty:
         raise no_rows(len(table), list(dict.fromkeys(empty)))
 
@@ -180,7 +180,7 @@ def _read(
         return [function(whole)]
 
     formula, reader = study(formula, reader, scan)
-    columns, complete = reader.columns(table)
+    columns, complete = reader.columns(table, whole)
     if not complete.any():
         raise no_rows(len(table), [name for name in columns if whole[name].hasnans])
     rows = reader.read(table, (columns, complete))
@@ -199,3 +199,7 @@ def _read(
         also=tuple(also),
         dispersion=recipe.dispersion,
     )
+
+
+def _all_missing(column: pd.Series) -> bool:
+    return bool(column.array[:1].isna().all() and column.array.isna().all())

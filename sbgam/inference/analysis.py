@@ -140,7 +140,8 @@ class Analysis:
             # As in statsmodels, least squares uses the maximum likelihood estimate of the variance.
             scale = 1.0 if self.basis.dispersion_edf else self._squares / self.nobs
             squares = self._squares if self.basis.dispersion_edf else self.nobs
-            value = log_likelihood(problem, None, scale) - squares / 2
+            volume = self.nobs * np.log(2 * np.pi * scale) - problem.totals.log_weight
+            value = float(-(volume + squares) / 2)
             return value if lags is None else value - lags.log_determinant(problem.rho) / 2
         if problem.model.known_scale and not problem.model.beta:
             saturated = 0.0 if problem.binary else log_likelihood(problem, None, 1.0)

@@ -150,13 +150,26 @@ class Chunk:
 
     def by_bin(self, values: np.ndarray, power: int = 1) -> list[np.ndarray]:
         """For each term, the sums by bin of `values` times a power of the multiplier."""
+        return self.slots.split(self.by_slot(values, power))
+
+    def by_slot(self, values: np.ndarray, power: int) -> list[np.ndarray]:
+        """As `by_bin`, with the terms of a slot joined."""
+        if values is self.weight and power == 2:  # as in every pass of least squares
+            return self._weights_by_slot
+        return self._by_slot(values, power)
+
+    @cached_property
+    def _weights_by_slot(self) -> list[np.ndarray]:
+        return self._by_slot(self.weight, 2)
+
+    def _by_slot(self, values: np.ndarray, power: int) -> list[np.ndarray]:
         sums = []
         for (codes, factor, _), size in zip(self.located, self.slots.sizes, strict=True):
             scaled = (
                 values if factor is None else values * (factor**power if power else factor != 0)
             )
             sums.append(np.bincount(codes, scaled, size))
-        return self.slots.split(sums)
+        return sums
 
     def by_term(self, values: np.ndarray, power: int) -> np.ndarray:
         """The totals of `by_bin`."""
@@ -193,7 +206,7 @@ class Predictor(NamedTuple):
         u = chunk.base(self.beta)
         for located, values, rises in zip(chunk.located, self.values, self.rises, strict=True):
             if values is not None:
-                value = values.take(located.codes)
+                value = values.take(located.codes, mode="clip")  # quicker than checking them
                 if rises is not None and located.remainder is not None:
                     value += rises.take(located.codes) * located.remainder
                 u += located.times(value)

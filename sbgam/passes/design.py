@@ -184,10 +184,21 @@ class DesignMatrix:
         costs = [table.size * table.shape[1] for table in self.tables]
         return {k: own for k, own in slots if sum(costs[j] for j in own) > _COSTLY_BLOCK}
 
-    def gram(self, chunk: Chunk, weights: RowWeights, other: "DesignMatrix | None" = None) -> Gram:
-        """X′WX, for `Rows.total`. With `other`, the columns on the right are that design's."""
+    def gram(
+        self,
+        chunk: Chunk,
+        weights: RowWeights,
+        other: "DesignMatrix | None" = None,
+        by_slot: list[np.ndarray] | None = None,
+    ) -> Gram:
+        """X′WX, for `Rows.total`. With `other`, the columns on the right are that design's.
+
+        `by_slot` has the sums of the weights' diagonal, if the caller has them.
+        """
         right, own = other or self, self._fixed(chunk)
         others = other._fixed(chunk) if other else own
+        by_slot = by_slot or chunk.by_slot(weights.diagonal, 2)
+        sums = [by_slot[slot] for slot, _, _ in self._fixed_slots]
         fixed: Any
         if self._costly and not weights.bands:
             terms = [j for members in self._costly.values() for j in members]
@@ -195,13 +206,11 @@ class DesignMatrix:
                 OwnBlock((self.parts[j], right.parts[j]), self.tables[j], right.tables[j])
                 for j in terms
             ]
-            by_bin, rest = (
-                chunk.by_bin(weights.diagonal, 2),
-                by_pairs(own, weights.diagonal, others, self._costly),
-            )
+            by_bin = self.slots.split(by_slot)
+            rest = by_pairs(own, weights.diagonal, others, sums, self._costly)
             fixed = Gathering(rest, blocks, [by_bin[j] for j in terms])
         else:
-            fixed = cross(own, weights.diagonal, others)
+            fixed = cross(own, weights.diagonal, others, sums)
         for partners, entries in weights.bands:
             shifted = chunk[partners]
             band = cross(own, entries, right._fixed(shifted))

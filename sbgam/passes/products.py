@@ -5,23 +5,24 @@ the sums of the weights by pair of bins, which are the marginal weights w_jl of 
 exact, and they differ by rounding alone.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from sbgam.columns.indicators import Matrix, dense, scale_rows
+from sbgam.columns.indicators import Matrix, dense, scale_rows, weighted_products
 from sbgam.passes.chunk import Located
-from sbgam.passes.rows import MOST_ROWS, Unfinished
+from sbgam.passes.rows import MOST_ROWS, Unfinished, ones
 
 # Rough costs in nanoseconds, measured on one x86 core. They choose the way, and never the result.
 _BLAS, _SPARSE = 0.06, 0.4  # of a multiplication and an addition
 _GATHER, _SCATTER = 1.0, 3.0  # of fetching an entry of a table, and of adding a row to a histogram
 _SETUP = 5e4  # of making a sparse matrix
 _BLOCK_CELLS = 2**16  # of the dense rows that are formed at once, so that they stay in the cache
+_STRIP_CELLS = 2**21  # of the whole columns that are formed at once
 # Cross-products are held sparse from this many columns, if at most this share of them is filled.
 _MANY_COLUMNS, _MOST_FILLED = 600, 0.15
 
@@ -56,19 +57,23 @@ class FixedColumns(NamedTuple):
         return np.hstack(pieces)
 
 
-def cross(left: FixedColumns, weights: np.ndarray, right: FixedColumns) -> Matrix:
-    """Σᵢ wᵢ·aᵢbᵢ′."""
+def cross(
+    left: FixedColumns, weights: np.ndarray, right: FixedColumns, by_bin: Sequence[np.ndarray] = ()
+) -> Matrix:
+    """Σᵢ wᵢ·aᵢbᵢ′. If both sides are of the same rows, `by_bin` has each slot's sums of w."""
     count, share = len(weights), 0.5 if left is right else 1.0
     in_full = share * count * (left.size * right.size * _BLAS + 2 * right.size * _GATHER)
     if sparse.issparse(left.linear):
-        return by_pairs(left, weights, right)
+        return by_pairs(left, weights, right, by_bin)
     cost = len(right.slots) * (_SETUP + count * left.linear.shape[1] * _SPARSE)
     for k, a in enumerate(left.slots):
         for b in right.slots[k + 1 :] if left is right else right.slots:
             cost += min(_pair_costs(a.table, b.table, count))
             if cost > in_full:
                 return _in_full(left, weights, right)
-    return (_in_full if in_full < cost else by_pairs)(left, weights, right)
+    return (
+        _in_full(left, weights, right) if in_full < cost else by_pairs(left, weights, right, by_bin)
+    )
 
 
 class OwnBlock(NamedTuple):
@@ -124,25 +129,34 @@ def _in_full(left: FixedColumns, weights: np.ndarray, right: FixedColumns) -> np
 
 
 def by_pairs(
-    left: FixedColumns, weights: np.ndarray, right: FixedColumns, apart: Collection[int] = ()
+    left: FixedColumns,
+    weights: np.ndarray,
+    right: FixedColumns,
+    by_bin: Sequence[np.ndarray] = (),
+    apart: Collection[int] = (),
 ) -> Matrix:
     """`cross`, with zeros for the own blocks of the slots at the positions in `apart`."""
     lines, shape = slice(0, left.linear.shape[1]), (left.size, right.size)
-    weighted, reserved = _weighted(right.linear, weights), 0
-    blocks: list[Block] = [(lines, lines, left.linear.T @ weighted)]
-    for k, a in enumerate(left.slots):
-        blocks.append((a.columns, lines, against(a, weighted)))
-        own = a.located.times(weights)
-        for b in right.slots[k if left is right else 0 :]:
-            if k in apart and b is right.slots[k]:
+    ours = [_Weighted(slot, weights) for slot in left.slots]
+    theirs = ours if left is right else [_Weighted(slot, weights) for slot in right.slots]
+    blocks: list[Block] = [(lines, lines, _line_products(left.linear, weights, right.linear))]
+    linear = _by_rows(right.linear)
+    blocks += [(a.columns, lines, a.times(linear)) for a in ours]
+    pairs, reserved = [], 0
+    for k, a in enumerate(ours):
+        for b in theirs[k if left is right else 0 :]:
+            if k in apart and b is theirs[k]:
                 reserved += a.table.size // a.table.shape[0] * b.table.shape[1]
+            elif by_bin and b is theirs[k]:
+                blocks.append((a.columns, b.columns, a.table.T @ scale_rows(b.table, by_bin[k])))
             else:
-                blocks.append((a.columns, b.columns, _pair(a, b.located.times(own), b)))
+                pairs.append((a, b))
+    blocks += _pair_blocks(pairs)
     if left is right:
         blocks += [(columns, rows, each.T) for rows, columns, each in blocks if rows != columns]
     else:
-        weighted = _weighted(left.linear, weights)
-        blocks += [(lines, b.columns, against(b, weighted).T) for b in right.slots]
+        linear = _by_rows(left.linear)
+        blocks += [(lines, b.columns, b.times(linear).T) for b in theirs]
     filled = reserved + sum(entries.size for *_, entries in blocks)
     if min(shape) >= _MANY_COLUMNS and filled <= _MOST_FILLED * left.size * right.size:
         return _sparse_whole(blocks, shape)
@@ -152,8 +166,22 @@ def by_pairs(
     return total
 
 
-def _weighted(linear: Matrix, weights: np.ndarray) -> Matrix:
-    return scale_rows(linear, weights, "C")  # the order that sparse products read
+def _line_products(left: Matrix, weights: np.ndarray, right: Matrix) -> Matrix:
+    if isinstance(left, np.ndarray):
+        return weighted_products(left, weights, right)
+    return left.T @ scale_rows(right, weights)
+
+
+def _by_rows(linear: Matrix) -> Matrix:
+    """A row at a time in memory, which is how sparse products read it."""
+    if not isinstance(linear, np.ndarray) or linear.flags.c_contiguous:
+        return linear
+    found, step = np.empty(linear.shape), max(_BLOCK_CELLS // linear.shape[1], 512)
+    for start in range(0, len(linear), step):
+        rows = slice(start, start + step)
+        for k in range(linear.shape[1]):  # several times quicker than NumPy's own copy
+            found[rows, k] = linear[rows, k]
+    return found
 
 
 def _sparse_whole(blocks: Sequence[Block], shape: tuple[int, int]) -> sparse.csr_array:
@@ -172,23 +200,48 @@ def _cells(matrix: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return entries.row, entries.col, entries.data
 
 
-def against(slot: Tabled, values: Matrix) -> Matrix:
+def against(slot: Tabled, values: np.ndarray) -> np.ndarray:
     """A slot's columns times a vector or a matrix that has a row for each of the chunk's."""
-    (codes, factor, _), table = slot.located, slot.table
-    if values.ndim == 1:
-        return np.bincount(codes, slot.located.times(values), table.shape[0]) @ table
-    ones, starts = (_kept_pattern if len(codes) <= MOST_ROWS else _pattern)(len(codes))
-    entries, shape = ones if factor is None else factor, (table.shape[0], len(codes))
-    arrays = entries, codes, starts
-    return table.T @ (sparse.csc_array(arrays, shape=shape) @ values)
+    if values.ndim > 1:
+        return _Weighted(slot, ones(len(values))).times(values)
+    codes, table = slot.located.codes, slot.table
+    return np.bincount(codes, slot.located.times(values), table.shape[0]) @ table
 
 
-def _pattern(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of a sparse matrix with a one for each row: its entries, and where each row's start."""
-    return np.ones(count), np.arange(count + 1)
+class _Weighted:
+    """A slot with a weight for each row."""
+
+    def __init__(self, slot: Tabled, weights: np.ndarray) -> None:
+        self.located, self.table, self.columns = slot
+        self.weights = self.located.times(weights)
+
+    @cached_property
+    def _incidence(self) -> sparse.csc_array:
+        """Each row's weight, in its bin."""
+        count = len(self.weights)
+        starts = (_kept_range if count <= MOST_ROWS else np.arange)(count + 1)
+        arrays = self.weights, self.located.codes, starts
+        return sparse.csc_array(arrays, shape=(self.table.shape[0], count))
+
+    def times(self, values: Matrix) -> Matrix:
+        return self.table.T @ (self._incidence @ values)
+
+    def strips(self) -> Iterator[Matrix]:
+        """Its columns without the weights, formed a few at a time."""
+        (codes, factor, _), table = self.located, self.table
+        step = max(_STRIP_CELLS // max(len(codes), 1), 1)
+        strips = (
+            [table[codes]]
+            if not isinstance(table, np.ndarray)
+            else (
+                table[:, k : k + step].take(codes, axis=0)
+                for k in range(0, table.shape[1] or 1, step)
+            )
+        )
+        return (each if factor is None else scale_rows(each, factor) for each in strips)
 
 
-_kept_pattern = lru_cache(maxsize=2)(_pattern)  # the chunks of a fit have at most two lengths
+_kept_range = lru_cache(maxsize=2)(np.arange)  # the chunks of a fit have at most two lengths
 
 
 def _pair_costs(a: Matrix, b: Matrix, count: int) -> tuple[float, float]:
@@ -198,18 +251,32 @@ def _pair_costs(a: Matrix, b: Matrix, count: int) -> tuple[float, float]:
     return count * _SCATTER + cells, _SETUP + count * (_GATHER + width * _SPARSE)
 
 
-def _pair(a: Tabled, weights: np.ndarray, b: Tabled) -> Matrix:
-    if a.table.shape[1] < b.table.shape[1]:  # the narrower table should meet the weights
-        return _pair(b, weights, a).T
-    rows, columns = a.located.codes, b.located.codes
+def _pair_blocks(pairs: Sequence[tuple[_Weighted, _Weighted]]) -> Iterator[Block]:
+    """The narrower table of each pair meets the weights."""
+    partners: dict[_Weighted, list[tuple[_Weighted, bool]]] = {}
+
+    def placed(wide: _Weighted, narrow: _Weighted, turned: bool, block: Matrix) -> Block:
+        if turned:
+            return narrow.columns, wide.columns, block.T
+        return wide.columns, narrow.columns, block
+
+    for a, b in pairs:
+        turned = a.table.shape[1] < b.table.shape[1]
+        wide, narrow = (b, a) if turned else (a, b)
+        by_histogram, by_entries = _pair_costs(a.table, b.table, len(a.weights))
+        if by_histogram < by_entries:
+            yield placed(wide, narrow, turned, _by_histogram(wide, narrow))
+        else:
+            partners.setdefault(narrow, []).append((wide, turned))
+    for narrow, others in partners.items():
+        strips = [[wide.times(strip) for wide, _ in others] for strip in narrow.strips()]
+        for (wide, turned), *parts in zip(others, *strips, strict=True):
+            yield placed(wide, narrow, turned, np.hstack(parts) if len(parts) > 1 else parts[0])
+
+
+def _by_histogram(a: _Weighted, b: _Weighted) -> Matrix:
     shape = a.table.shape[0], b.table.shape[0]
-    by_histogram, by_entries = _pair_costs(a.table, b.table, len(weights))
-    if rows is columns:
-        half = scale_rows(b.table, np.bincount(rows, weights, shape[0]))
-    elif by_histogram < by_entries:
-        cells = rows * shape[1]
-        cells += columns
-        half = np.bincount(cells, weights, shape[0] * shape[1]).reshape(shape) @ b.table
-    else:
-        half = sparse.coo_array((weights, (rows, columns)), shape=shape) @ b.table
-    return a.table.T @ half
+    cells = a.located.codes * shape[1]
+    cells += b.located.codes
+    sums = np.bincount(cells, b.located.times(a.weights), shape[0] * shape[1])
+    return a.table.T @ (sums.reshape(shape) @ b.table)

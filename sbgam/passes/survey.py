@@ -11,8 +11,8 @@ from sbgam.columns.indicators import Matrix
 from sbgam.formula import SmoothTerm
 from sbgam.passes.chunk import row_weights
 from sbgam.passes.crossings import find_cells
-from sbgam.passes.rows import Rows
-from sbgam.smoothing.bins import Bins, Distinct, Tally, further_cuts, split, tally
+from sbgam.passes.rows import Rows, ones
+from sbgam.smoothing.bins import Bins, Distinct, EvenCells, Tally, further_cuts, tally
 from sbgam.smoothing.kernels import Kernel
 from sbgam.smoothing.lookup import Lookup
 from sbgam.smoothing.warp import Warp
@@ -83,6 +83,7 @@ class Survey(NamedTuple):
     rows: int
     nobs: float  # rows counted by their frequency weights
     weight: float
+    log_weight: float  # the sum over observations of the logs of their variance weights
     y_sum: float
     y_range: Extremes
     not_binary: int
@@ -97,13 +98,15 @@ class Survey(NamedTuple):
 
 def _survey(sample: Sample, smooths: Sequence[SmoothTerm], wanted: list[Covariate]) -> Survey:
     weights, y, covariates = row_weights(sample), sample.y, sample.covariates
-    w = np.ones(len(y)) if weights is None else weights
+    w = ones(len(y)) if weights is None else weights
+    counts = 1.0 if sample.freq_weights is None else sample.freq_weights
     offset = np.zeros(1) if covariates.offset is None else covariates.offset
     total, factors = w.sum(), map(multiplier, smooths, covariates.x, covariates.by)
     return Survey(
         len(y),
         float(len(y) if sample.freq_weights is None else sample.freq_weights.sum()),
         total,
+        0.0 if sample.var_weights is None else float(np.sum(counts * np.log(sample.var_weights))),
         w @ y,
         Extremes.of(y),
         int(np.count_nonzero(y * (1 - y))),
@@ -127,28 +130,27 @@ def survey(rows: Rows, smooths: Sequence[SmoothTerm], wanted: list[Covariate]) -
     return rows.total(_survey, smooths, wanted)
 
 
-def _tallies(sample: Sample, wanted: list[Covariate], cells: dict[int, Lookup]) -> list[Tally]:
+def _tallies(
+    sample: Sample, wanted: list[Covariate], cells: dict[int, EvenCells | Lookup]
+) -> list[Tally]:
     return [tally(*wanted[k].read(sample), cells[k]) for k in cells]
 
 
 def _find_bins(rows: Rows, wanted: list[Covariate], found: list[Distinct]) -> list[Bins]:
     bins = {k: Bins.from_distinct(f) for k, f in enumerate(found) if f.complete}
-    cuts = {
-        k: split(f.values[0], f.values[1], f.limit // 2)
+    cells: dict[int, EvenCells | Lookup] = {
+        k: EvenCells(f.values[0], f.values[1], f.limit // 2)
         for k, f in enumerate(found)
         if not f.complete
     }
     for _ in range(_MAX_REFINEMENTS):
-        if not cuts:
+        if not cells:
             break
-        lookups = {k: Lookup(each) for k, each in cuts.items()}
-        for k, cells in zip(lookups, rows.total(_tallies, wanted, lookups), strict=True):
-            bins[k] = Bins.from_tally(cells)
-            more = further_cuts(cells, found[k].limit // 2)
-            if len(more):
-                cuts[k] = np.sort(np.concatenate([cuts[k], more]))
-            else:
-                del cuts[k]
+        for k, sums in zip(list(cells), rows.total(_tallies, wanted, cells), strict=True):
+            own = cells.pop(k)
+            bins[k] = Bins.from_tally(sums, own)
+            if len(more := further_cuts(sums, found[k].limit // 2)):
+                cells[k] = Lookup(np.sort(np.concatenate([own.cuts, more])))
     return [bins[k] for k in range(len(wanted))]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from sbgam.families.quasilikelihood import Quasilikelihood
 from sbgam.passes.chunk import Chunk, Predictor
+from sbgam.passes.rows import ones
 from sbgam.solver.glm import pearson_sum
 from sbgam.solver.linearize import Linearization, linearize
 from sbgam.solver.matrices.cholesky import Cholesky
@@ -33,9 +34,9 @@ def _sums(chunk: Chunk, model: Quasilikelihood, at: Predictor) -> BinnedResidual
     return BinnedResiduals(
         pearson,
         chunk.by_bin(score),
-        chunk.by_bin(chunk.weight * information, 2),
+        chunk.by_bin(chunk.weight if model.quadratic else chunk.weight * information, 2),
         chunk.by_term(score**2 if counts is None else score**2 / counts, 2),
-        chunk.by_term(np.ones(len(u)) if counts is None else counts, 0),
+        chunk.by_term(ones(len(u)) if counts is None else counts, 0),
         chunk.weight @ loss,
     )
 

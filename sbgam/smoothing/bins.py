@@ -73,7 +73,29 @@ def _sort(x: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.nda
     return x[order], weights[order]
 
 
-def tally(x: np.ndarray, weights: np.ndarray | None, cells: Lookup) -> Tally:
+@dataclass(frozen=True)
+class EvenCells:
+    """Those between the cuts of `split`. Like a `Lookup` for x in their range, and quicker."""
+
+    low: float
+    high: float
+    pieces: int
+
+    @cached_property
+    def cuts(self) -> np.ndarray:
+        return split(self.low, self.high, self.pieces)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        width = (self.high - self.low) / self.pieces
+        if not 1e-290 < width < np.inf:
+            return np.searchsorted(self.cuts, x, side="right")
+        place = x - self.low
+        place *= 1 / width
+        place -= _CUT_OFFSET
+        return place.astype(np.intp)
+
+
+def tally(x: np.ndarray, weights: np.ndarray | None, cells: EvenCells | Lookup) -> Tally:
     """Tally x in the cells between consecutive cuts, and the two beyond them."""
     codes, count = cells(x), len(cells.cuts) + 1
     low, high = np.full(count, np.inf), np.full(count, -np.inf)
@@ -102,7 +124,8 @@ class Bins:
 
     values: np.ndarray  # the weighted mean of x in each bin
     mass: np.ndarray
-    cuts: np.ndarray
+    cells: EvenCells | Lookup
+    numbers: np.ndarray | None  # each cell's bin, if some cells are empty
     low: float
     high: float
     exact: bool
@@ -110,18 +133,19 @@ class Bins:
     @classmethod
     def from_distinct(cls, found: Distinct) -> "Bins":
         x = found.values
-        return cls(x, found.mass, x[:-1] + np.diff(x) / 2, x[0], x[-1], True)
+        return cls(x, found.mass, Lookup(x[:-1] + np.diff(x) / 2), None, x[0], x[-1], True)
 
     @classmethod
-    def from_tally(cls, cells: Tally) -> "Bins":
-        filled = cells.mass > 0
-        low, high, mass = cells.low[filled], cells.high[filled], cells.mass[filled]
-        values = np.clip(cells.total[filled] / mass, low, high)
-        return cls(values, mass, low[1:], low[0], high[-1], False)
+    def from_tally(cls, found: Tally, cells: EvenCells | Lookup) -> "Bins":
+        filled = found.mass > 0
+        low, high, mass = found.low[filled], found.high[filled], found.mass[filled]
+        values = np.clip(found.total[filled] / mass, low, high)
+        numbers = None if filled.all() else np.maximum(np.cumsum(filled) - 1, 0)
+        return cls(values, mass, cells, numbers, low[0], high[-1], False)
 
     def __len__(self) -> int:
         return len(self.values)
 
-    @cached_property
-    def codes(self) -> Lookup:
-        return Lookup(self.cuts)
+    def codes(self, x: np.ndarray) -> np.ndarray:
+        """The bin of each of the values that the bins were found from."""
+        return self.cells(x) if self.numbers is None else self.numbers.take(self.cells(x))

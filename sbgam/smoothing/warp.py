@@ -69,8 +69,11 @@ class Warp:
     def _steps(self, x: np.ndarray) -> np.ndarray:
         total = np.zeros(np.shape(x))
         for centre, width in zip(self.centres, self.widths, strict=True):
-            z = (x - centre) / width
-            total += z / np.sqrt(1 + z * z)
+            z = (x - centre) * (1 / width)
+            root = z * z
+            root += 1
+            z /= np.sqrt(root)
+            total += z
         return total
 
     @cached_property

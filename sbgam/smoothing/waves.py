@@ -63,12 +63,13 @@ class Waves:
         values, slopes = (table @ coefficients for table in self._knots)
         rise, left, right = np.diff(values), slopes[:-1], slopes[1:]
         share = t * len(rise)
-        piece = np.clip(share.astype(np.intp), 0, len(rise) - 1)
+        piece = share.astype(np.intp)
+        np.minimum(piece, len(rise) - 1, out=piece)
         share -= piece
-        total = (left + right - 2 * rise).take(piece)
+        total = (left + right - 2 * rise).take(piece, mode="clip")
         for coefficient in (3 * rise - 2 * left - right, left, values):
             total *= share
-            total += coefficient.take(piece)
+            total += coefficient.take(piece, mode="clip")
         return total
 
 

@@ -68,14 +68,16 @@ def fit_glm(
     tolerance: float,
     ridge: np.ndarray | None = None,
     negligible: float = 0.0,
+    known: GLMSums | None = None,
 ) -> GLMFit:
     """Fisher scoring from the first of `starts` that is inside the link's domain.
 
     Columns are of size one, so `tolerance` bounds the last change in the predictor. A step that
-    is larger, yet gains less than `negligible`, marks a fit with no finite maximum.
+    is larger, yet gains less than `negligible`, marks a fit with no finite maximum. `known` are the
+    sums at the first start. Those that are returned may be from before a last, small step.
     """
     for beta in starts:
-        sums = rows.total(_sums, model, columns, beta)
+        sums, known = known or rows.total(_sums, model, columns, beta), None
         if _finite(sums):
             break
     else:
@@ -84,7 +86,7 @@ def fit_glm(
             "Check the response and the offset, or use another link."
         )
     ridge = np.zeros(len(beta)) if ridge is None else ridge
-    previous = np.inf
+    previous, rough = np.inf, columns is linear_columns and model.radius is not None
     for _ in range(_MAX_STEPS):
         gradient = sums.score - ridge * beta
         step = factorize(sums.information, ridge).solve(gradient)
@@ -96,12 +98,14 @@ def fit_glm(
             score = sums.score - sums.information @ step
             moved = GLMSums(sums.loss - fall / 2, sums.pearson - fall, score, sums.information)
             return GLMFit(beta + step, moved, None)
-        if np.abs(step).max(initial=0) <= tolerance:
+        if (length := np.abs(step).max(initial=0)) <= tolerance:
             break
         # Steps towards a finite maximum shrink fast; those of a runaway keep their length.
-        if gradient @ step < negligible and np.abs(step).max() > previous / 2:
+        if gradient @ step < negligible and length > previous / 2:
             return GLMFit(beta, sums, step)
-        previous = np.abs(step).max()
+        if rough and 4 * length < previous < np.inf and length**2 < tolerance * previous:
+            return GLMFit(beta + step, sums, None)  # the next would be within the tolerance
+        previous = length
         before = sums.loss + ridge @ beta**2 / 2
         for size in 0.5 ** np.arange(20):
             trial = beta + size * step

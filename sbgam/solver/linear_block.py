@@ -1,6 +1,6 @@
 """The linear block: the formula's linear columns, and every term's constant and straight lines."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -148,11 +148,14 @@ def with_constants(chunk: Chunk, block: LinearBlock) -> Chunk:
     return with_lines(replace(chunk, linear=_beside(formula, constants)))
 
 
-def _gram(chunk: Chunk, varying: Sequence[int]) -> np.ndarray:
-    """Of the chunk's columns, the lines that are not among them, and the constants."""
+def _gram(
+    chunk: Chunk, varying: Sequence[int], response: Callable[[Chunk], np.ndarray]
+) -> np.ndarray:
+    """Of the chunk's columns, the lines that are not among them, the constants and a response."""
     unlined = [j for j, term in enumerate(chunk.slots.terms) if not term.line_count]
     lines = [line for j in unlined if chunk.slots.terms[j].straight for line in _lines(chunk, j)]
     constants = [_Column(slice(None), 1.0), *(_multiplier(chunk, j) for j in varying)]
+    constants.append(_Column(slice(None), response(chunk)))
     parts = chunk.linear, _beside(np.empty((len(chunk), 0)), [*lines, *constants])
     own, mixed, added = (
         weighted_products(parts[a], chunk.weight, parts[b]) for a, b in [(0, 0), (0, 1), (1, 1)]
@@ -167,14 +170,16 @@ def identify(
     owners: Sequence[str],
     to_params: Matrix,
     select: bool,
-) -> LinearBlock:
-    """`names` and `owners` are those of the formula's linear columns, and their terms.
+    response: Callable[[Chunk], np.ndarray],
+) -> tuple[LinearBlock, np.ndarray]:
+    """The block, and its cross-products with itself and, in a last column, with `response`.
 
+    `names` and `owners` are those of the formula's linear columns, and their terms.
     What may vanish has a prior, so it may be collinear with anything, and stands in for nothing.
     """
     fixed = [j for j, term in enumerate(terms) if not term.levels]
     varying = [j for j in fixed if terms[j].options.by is not None]
-    gram = rows.total(_gram, varying)
+    gram = rows.total(_gram, varying, response)
     straight = [term for term in terms for _ in term.straight]
     straight.sort(key=lambda term: not term.line_count)  # those in the block come first
     one = len(names) + len(straight)
@@ -205,7 +210,7 @@ def identify(
     constants[fixed] = solutions[1:] * np.sqrt([terms[j].square for j in fixed])[:, None]
     labels = [terms[j].label for j in uncentred] + [t.label for t in straight if t.line_count]
     exact = bool(left[0, 0] <= _COLLINEAR * gram[one, one])
-    return LinearBlock(
+    block = LinearBlock(
         to_params,
         tuple(uncentred),
         counts,
@@ -215,6 +220,8 @@ def identify(
         (*owners, *labels),
         shrinking,
     )
+    columns = [*basis[:first], *range(len(names), len(names) + sum(counts))]
+    return block, gram[np.ix_(columns, [*columns, -1])]
 
 
 def _unexplained(gram: np.ndarray, basis: list[int], wanted: list[int]) -> np.ndarray:

@@ -42,13 +42,18 @@ class WorkingRows(NamedTuple):
 
 
 def working_rows(chunk: Chunk, model: Quasilikelihood, u: np.ndarray, rho: float) -> WorkingRows:
-    return _weighted(chunk, u, model.score(u, chunk.y), model.information(u), rho)
+    return _weighted(chunk, model, u, model.score(u, chunk.y), model.information(u), rho)
 
 
 def _weighted(
-    chunk: Chunk, u: np.ndarray, score: np.ndarray, information: np.ndarray, rho: float
+    chunk: Chunk,
+    model: Quasilikelihood,
+    u: np.ndarray,
+    score: np.ndarray,
+    information: np.ndarray,
+    rho: float,
 ) -> WorkingRows:
-    own = chunk.weight * information
+    own = chunk.weight if model.quadratic else chunk.weight * information
     if chunk.lags is None:
         pearson = pearson_sum(chunk.weight, score, information)
         return WorkingRows(u, RowWeights(own), own, chunk.weight * score, pearson)
@@ -67,14 +72,13 @@ def _sums(
 ) -> tuple[float, float, np.ndarray, Gram | None, list[np.ndarray] | None]:
     u = at.at(chunk)
     loss, score, information = model.working(u, chunk.y)
-    rows = _weighted(chunk, u, score, information, rho)
-    return (
-        chunk.weight @ loss,
-        rows.pearson,
-        design.project(chunk, rows.score),
-        design.gram(chunk, rows.weights) if pairs else None,
-        chunk.by_bin(rows.information, 2) if pairs else None,
-    )
+    rows = _weighted(chunk, model, u, score, information, rho)
+    sums = chunk.weight @ loss, rows.pearson, design.project(chunk, rows.score)
+    if not pairs:
+        return *sums, None, None
+    by_slot = chunk.by_slot(rows.information, 2)
+    gram = design.gram(chunk, rows.weights, None, by_slot if chunk.lags is None else None)
+    return *sums, gram, chunk.slots.split(by_slot)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -16,7 +16,7 @@ from sbgam.passes.serial import Lags
 from sbgam.passes.survey import Covariate, Survey, covariates_of, describe_terms, survey
 from sbgam.smoothing.kernels import Kernel
 from sbgam.smoothing.warp import Warp
-from sbgam.solver.glm import GLMFit, constant_column, fit_glm, linear_columns
+from sbgam.solver.glm import GLMFit, GLMSums, constant_column, fit_glm, linear_columns
 from sbgam.solver.linear_block import (
     LinearBlock,
     Standardization,
@@ -160,9 +160,34 @@ def prepare(statement: Statement, fine: Collection[int] = ()) -> Problem:
     slots, scaling = Slots(terms, joined), Standardization.of(totals)
     rows = samples.map(_encode, slots, scaling, statement.lags)
     names = statement.linear_names, statement.linear_terms
-    block = identify(rows, terms, *names, scaling.to_params, statement.select)
-    rows = rows.map(with_constants, block) if block.uncentred else rows
-    return _fit_lines(statement, rows, model, slots, block, totals)
+    null, unit = _fit_constant(rows, model, totals)
+    scores = partial(_constant_scores, model, null.beta)
+    block, products = identify(rows, terms, *names, scaling.to_params, statement.select, scores)
+    problem = Problem(
+        statement,
+        rows.map(with_constants, block) if block.uncentred else rows,
+        model,
+        slots,
+        block,
+        totals,
+        null_level=float(null.beta[0]),
+        null_loss=null.sums.loss / totals.nobs,
+        information=float(null.sums.information[0, 0]),
+        unit=unit,
+        constant_fit=block.intercept * null.beta[0],
+        glm_fit=block.intercept * null.beta[0],
+        ridge=np.zeros(block.size),
+        rho=statement.rho or 0.0,
+    )
+    if not block.has_constant or totals.offset_range.low or totals.offset_range.high:
+        return _fit_lines(problem, None)
+    # Every row then has the same working weight, and the GLM's first step needs no pass.
+    information = problem.information / totals.weight * products[:, :-1]
+    return _fit_lines(problem, null.sums._replace(score=products[:, -1], information=information))
+
+
+def _constant_scores(model: Quasilikelihood, level: np.ndarray, chunk: Chunk) -> np.ndarray:
+    return model.score(level, chunk.y)
 
 
 def _terms(statement: Statement, wanted: list[Covariate], totals: Survey) -> tuple[Term, ...]:
@@ -232,50 +257,27 @@ def _fit_constant(
     return fit, max(np.sqrt(fit.sums.pearson / information), 1e-7 * magnitude) or 1.0
 
 
-def _fit_lines(
-    statement: Statement,
-    rows: Rows,
-    model: Quasilikelihood,
-    slots: Slots,
-    block: LinearBlock,
-    totals: Survey,
-) -> Problem:
-    """Fit the constant model, and the GLM with a ridge on any term that is separated."""
-    null, unit = _fit_constant(rows, model, totals)
-    start = block.intercept * null.beta[0]
-    problem = Problem(
-        statement,
-        rows,
-        model,
-        slots,
-        block,
-        totals,
-        null_level=float(null.beta[0]),
-        null_loss=null.sums.loss / totals.nobs,
-        information=float(null.sums.information[0, 0]),
-        unit=unit,
-        constant_fit=start,
-        glm_fit=start,
-        ridge=np.zeros(len(start)),
-        rho=statement.rho or 0.0,
-    )
+def _fit_lines(problem: Problem, first: GLMSums | None) -> Problem:
+    """Fit the GLM, with a ridge on any term that is separated. `first` are its starting sums."""
+    model, block, start, unit = problem.model, problem.block, problem.constant_fit, problem.unit
     owners, ridge = np.array(block.owners), problem.separation_ridge
     # There may be more lines that can vanish than rows. Each adds an observation to their ridge; a
     # line's column has a mean square of about a twelfth.
     shrinking = np.zeros(len(start), dtype=bool)
     shrinking[list(block.shrinking_constants.values())] = True
-    for term, lines in zip(slots.terms, block.lines, strict=True):
-        shrinking[lines] = term.shrinks(statement.select)
+    for term, lines in zip(problem.terms, block.lines, strict=True):
+        shrinking[lines] = term.shrinks(problem.statement.select)
     held = shrinking * shrinking.sum() * problem.observation / 12
     while True:
         fit = fit_glm(
-            rows,
+            problem.rows,
             model,
             linear_columns,
             [start],
             tolerance=0.02 * min(unit, model.radius or unit),
             ridge=problem.ridge + held,
             negligible=1e-6 * ridge,
+            known=first,
         )
         if fit.runaway is None:
             sound = model.quadratic or fit.sums.pearson < 2 * problem.null_pearson

@@ -1,10 +1,8 @@
 """The numbers of a fit, as keys of the header and as arrays, and back."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from sbgam.columns.indicators import dense
 from sbgam.formula import Specification
@@ -14,11 +12,11 @@ from sbgam.inference.hypotheses import TermTests
 from sbgam.inference.layout import Layout, Normal, RandomPart
 from sbgam.inference.mixed.random_terms import VarianceComponent
 from sbgam.inference.robust.decisive import FEW
-from sbgam.storage import limits, literals, readout_state
+from sbgam.storage import limits, literals, matrix_state, readout_state
 from sbgam.storage.limits import require
+from sbgam.storage.matrix_state import Arrays
 from sbgam.terms.readout import Readout
 
-Arrays = Callable[..., np.ndarray]  # from a name and the dimensions that it must have
 _STATISTICS = ("nobs", "scale", "llf", "reference_df", "null_level", "tilt")
 _GOODNESS = ("deviance", "pearson", "null_deviance")
 _VARIANCE = ("variance", "noise", "df")
@@ -36,9 +34,7 @@ def dump(analysis: Analysis) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     }
     arrays = {
         "estimate": analysis.estimate,
-        "covariance": dense(analysis.covariance),
         "pilot": analysis.pilot.mean,
-        "pilot_covariance": dense(analysis.pilot.covariance),
         "asymptotic_variance": np.hstack([np.empty((2, 0)), *analysis.asymptotic_variance]),
         "asymptotic_bias": analysis.asymptotic_bias,
         "data_share": np.concatenate([np.empty(0), *analysis.data_share]),
@@ -49,14 +45,17 @@ def dump(analysis: Analysis) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "concurvity": analysis.tests.concurvity,
         "decisive": np.reshape(analysis.tests.decisive, (-1, 2)),
     }
+    covariances = {"covariance": analysis.covariance, "pilot_covariance": analysis.pilot.covariance}
+    for name, matrix in covariances.items():
+        sizes, parts = matrix_state.dump(name, matrix)
+        header, arrays = header | sizes, arrays | parts
     if layout.dropped:
         rows = (np.vstack([*map(dense, analysis.readmitted[j])]).ravel() for j in layout.dropped)
         arrays["readmitted"] = np.concatenate(list(rows))
     if random is not None:
-        upper = sparse.triu(random.information, format="csr").sorted_indices().tocoo()
-        header["random_pairs"] = int(upper.nnz)
         arrays["random_loading"] = random.loading
-        arrays["random_information"] = np.array([upper.row, upper.col, upper.data])
+        arrays["random_information"] = matrix_state.triangle(random.information)
+        header["random_pairs"] = arrays["random_information"].shape[1]
         arrays["random_roots"] = np.concatenate([root.ravel() for root in random.roots])
     try:
         limits.check_layout(layout, header["random_pairs"])
@@ -102,9 +101,11 @@ def load(header: dict[str, Any], array: Arrays, spec: Specification) -> Analysis
     statistics = header["statistics"]
     values: dict[str, Any] = {
         "estimate": array("estimate", size),
-        "covariance": array("covariance", fixed, fixed),
+        "covariance": matrix_state.load(header, array, "covariance", fixed),
         "random": _load_random(header, array, layout) if size > fixed else None,
-        "pilot": Normal(array("pilot", size), array("pilot_covariance", fixed, fixed)),
+        "pilot": Normal(
+            array("pilot", size), matrix_state.load(header, array, "pilot_covariance", fixed)
+        ),
         "asymptotic_variance": _split(array("asymptotic_variance", 2, sum(asymptotic)), asymptotic),
         "readmitted": _load_readmitted(array, layout) if layout.dropped else {},
         "asymptotic_bias": array("asymptotic_bias", size),
@@ -169,17 +170,14 @@ def _load_random(header: dict[str, Any], array: Arrays, layout: Layout) -> Rando
     limits.check_blocks(max(counts, default=0), sum(sizes[j] for j in blocked), count)
 
     entries = array("random_information", 3, header["random_pairs"])
-    places = entries[:2]
-    valid = (places == np.floor(places)).all() and ((places >= 0) & (places < count)).all()
-    require(valid and (places[0] <= places[1]).all(), "a random coefficient does not exist")
     require(np.isfinite(entries).all(), "the information on the random terms is not finite")
-    upper = sparse.csr_array((entries[2], tuple(places.astype(np.intp))), shape=(count, count))
+    information = matrix_state.from_triangle(entries, count, "the information on the random terms")
     cells = [size**2 for size in sizes]
     roots = _split(array("random_roots", sum(cells)), cells)
     return RandomPart(
         array("random_loading", count, layout.fixed_count),
         [root.reshape(size, size) for root, size in zip(roots, sizes, strict=True)],
         layout.levels,
-        sparse.csr_array(upper + sparse.triu(upper, 1).T),
+        information,
         blocked,
     )

@@ -34,6 +34,7 @@ _BINS_PER_SPAN = 16  # with fewer, a curve moves within a bin by a good part of 
 # A test looks at this many waves, or twice the edf of a curve that has more than `_NULL_EDF`. A
 # term with no effect never has so many, so the wider look does not disturb the test's level.
 _TESTED_WAVES, _NULL_EDF = spectrum.COUNTS[0], 10
+_STRAIGHT = 1e-11  # waves this much smaller than the line are what the widest span leaves
 _SLIGHT_BEND = 0.05  # the mean square below which the line in t is just the line in x
 
 
@@ -72,8 +73,11 @@ class WaveCurve(Readout):
         if deriv:
             return super().evaluate(coefficients, x, deriv)
         inside = self._inside(x)
-        total = self.waves.combine(coefficients[2:], self.warp.position(inside))
-        total += coefficients[0] + (inside - self.centre) * (coefficients[1] / self.warp.length)
+        total = inside - self.centre
+        total *= coefficients[1] / self.warp.length
+        total += coefficients[0]
+        if not np.abs(coefficients[2:]).sum() < _STRAIGHT * abs(coefficients[1]):
+            total += self.waves.combine(coefficients[2:], self.warp.position(inside))
         if extend and (beyond := self.grid.outside(x)).any():
             total[beyond] += (x - inside)[beyond] * super().evaluate(coefficients, x[beyond], 1)
         return total

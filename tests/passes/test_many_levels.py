@@ -97,7 +97,10 @@ def test_blocks_for_the_levels_equal_the_whole_covariance(
     for ours, theirs in zip(actual, expected, strict=True):
         assert_allclose(ours, theirs, rtol=1e-5, atol=1e-7)
     results.save(tmp_path / "fit.sbgam")
-    assert_allclose(sbgam.load(tmp_path / "fit.sbgam").bse, whole.bse, rtol=1e-6)
+    loaded = sbgam.load(tmp_path / "fit.sbgam")
+    assert str(loaded.summary()) == str(results.summary())
+    bands = (each.component(loaded.edf.index[3], simultaneous=True) for each in (loaded, results))
+    assert_allclose(*bands, rtol=1e-12)
 
 
 def test_many_levels_need_no_square_matrix():

@@ -26,7 +26,7 @@ def columns(rng, as_sparse, located=None):
     ]
     slots = list(map(Tabled, located, tables, [slice(4, 7), slice(7, 12), slice(12, 18)]))
     full = [own.times(dense(table)[own.codes]) for own, table, _ in slots]
-    held = sparse.csr_array(linear) if as_sparse else linear
+    held = sparse.csr_array(linear) if as_sparse else np.asfortranarray(linear)
     return FixedColumns(held, slots), np.hstack([linear, *full])
 
 
@@ -42,10 +42,18 @@ def test_each_way(way, as_sparse, other, monkeypatch):
     monkeypatch.setattr(
         products, "_pair_costs", lambda *_: (0, 1) if way == "histogram" else (1, 0)
     )
+    monkeypatch.setattr(products, "_STRIP_CELLS", 2 * ROWS)
     method = products._in_full if way == "in full" else products.by_pairs
     for weights in rng.uniform(size=ROWS), rng.normal(size=ROWS):
         expected = (left[1].T * weights) @ right[1]
         assert_allclose(method(left[0], weights, right[0]), expected, atol=1e-10)
+        if other != "other rows":
+            by_bin = [
+                np.bincount(own.codes, own.times(own.times(weights)), table.shape[0])
+                for own, table, _ in left[0].slots
+            ]
+            actual = products.by_pairs(left[0], weights, right[0], by_bin)
+            assert_allclose(actual, expected, atol=1e-10)
 
 
 def test_products_within_rows():

@@ -56,9 +56,8 @@ class SparsePlusLowRank:
     def mapped(self, matrix: sparse.csr_array) -> "SparsePlusLowRank":
         """matrix·self·matrix′."""
         own = matrix @ self.own @ matrix.T
-        return SparsePlusLowRank(
-            sparse.csr_array((own + own.T) / 2), matrix @ self.loading, self.shared
-        )
+        own = sparse.csr_array((own + own.T) / 2).sorted_indices()
+        return SparsePlusLowRank(own, matrix @ self.loading, self.shared)
 
     def less_square(self, weights: np.ndarray) -> "SparsePlusLowRank":
         """self − self·diag(weights)·self."""
