@@ -3,19 +3,24 @@
 import os
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
 
 import numpy as np
+from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 
-_INSIDE = ContextVar("inside", default=False)  # whether this thread has the setting already
+_MAX_THREADS = 8  # past this, threads mostly wait for the interpreter lock
+# Set where this thread has the setting already. Its threads start when they are first needed.
+_HELPERS = ContextVar[ThreadPoolExecutor | None]("helpers", default=None)
 _LOCK = threading.Lock()  # held while BLAS's thread count is read and changed
 if hasattr(os, "register_at_fork"):  # a child must not inherit a lock that no thread will release
     os.register_at_fork(
         before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release
     )
+    os.register_at_fork(after_in_child=lambda: _HELPERS.set(None))  # nor threads that are gone
 
 
 @cache
@@ -43,20 +48,27 @@ def _serial_blas() -> Iterator[None]:
             limit.close()
 
 
+@cache
+def threads() -> int:
+    """The number that share a pass, counting the caller's."""
+    return min(cpu_count(), _MAX_THREADS)
+
+
 @contextmanager
-def numerics() -> Iterator[None]:
-    """The setting for the solver's own arithmetic.
+def numerics() -> Iterator[ThreadPoolExecutor]:
+    """The setting for the solver's own arithmetic. It gives the threads that help with a pass.
 
     Threaded BLAS is slower on matrices this small, and fights the threads of a pass. Floating
     point warnings are off because results are tested for being finite where it matters.
     """
-    if _INSIDE.get():
+    if (helpers := _HELPERS.get()) is not None:
         with np.errstate(all="ignore"):
-            yield
+            yield helpers
         return
-    token = _INSIDE.set(True)
+    helpers = ThreadPoolExecutor(max(threads() - 1, 1))
+    token = _HELPERS.set(helpers)
     try:
-        with _serial_blas(), np.errstate(all="ignore"):
-            yield
+        with _serial_blas(), helpers, np.errstate(all="ignore"):
+            yield helpers
     finally:
-        _INSIDE.reset(token)
+        _HELPERS.reset(token)

@@ -12,10 +12,10 @@ from functools import cache, partial, reduce
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
-from joblib import cpu_count
 
 from sbgam.columns.arrays import Sample
 from sbgam.passes import heap
+from sbgam.passes.numerics import numerics, threads
 
 T = TypeVar("T")
 
@@ -23,7 +23,6 @@ CHUNK_ROWS = 2**16  # more rows than this are shared between threads
 # Long chunks keep threads from waiting for each other, and fill the histograms of pairs of bins.
 # The limit on rows times columns bounds the memory that a thread works in.
 MOST_ROWS, _MOST_CELLS = 2**18, 2**22
-_MAX_THREADS = 8  # past this, threads mostly wait for the interpreter lock
 
 
 class Rows(Protocol):
@@ -86,20 +85,15 @@ def weighted_rows(sample: Sample) -> Sample:
     return sample
 
 
-def _cut(sample: Sample, threads: bool = True) -> list[Sample]:
+def _cut(sample: Sample, shared: bool = True) -> list[Sample]:
     sample = weighted_rows(sample)
     width = sample.covariates.linear.size // max(len(sample), 1) + len(sample.covariates.x)
     longest = np.clip(_MOST_CELLS // max(width, 1), CHUNK_ROWS, MOST_ROWS)
     count = -(-len(sample) // longest)
-    count += threads and count == 1 and len(sample) > CHUNK_ROWS
+    count += shared and count == 1 and len(sample) > CHUNK_ROWS
     count += count > 1 and count % 2  # so that two threads finish together
     bounds = np.linspace(0, len(sample), count + 1).astype(int)
     return [sample[bounds[k] : bounds[k + 1]] for k in range(count)]
-
-
-@cache
-def _threads() -> int:
-    return min(cpu_count(), _MAX_THREADS)
 
 
 class MemoryRows:
@@ -115,23 +109,25 @@ class MemoryRows:
         shares = np.split(values, np.cumsum([len(chunk) for chunk in self.chunks])[:-1])
         return MemoryRows(list(zip(self.chunks, shares, strict=True)))
 
-    def _each(self, function: Callable[..., T], args: tuple) -> Iterator[T]:
-        call = partial(_quietly, function, args)
-        if len(self.chunks) == 1:
-            yield call(self.chunks[0])
-            return
-        heap.keep_freed_blocks()
-        pool = ThreadPoolExecutor(_threads())
-        try:
-            yield from pool.map(call, self.chunks)
-        finally:
-            pool.shutdown(cancel_futures=True)
+    def _each(
+        self, function: Callable[..., T], args: tuple, helpers: ThreadPoolExecutor
+    ) -> Iterator[T]:
+        """The caller's thread takes a share, since its memory is the readiest."""
+        call, count = partial(_quietly, function, args), threads()
+        if len(self.chunks) > 1:
+            heap.keep_freed_blocks()
+        for first in range(0, len(self.chunks), count):
+            others = helpers.map(call, self.chunks[first + 1 : first + count])
+            yield call(self.chunks[first])
+            yield from others
 
     def map(self, function: Callable[..., Any], *args: Any) -> "MemoryRows":
-        return MemoryRows(list(self._each(function, args)))
+        with numerics() as helpers:
+            return MemoryRows(list(self._each(function, args, helpers)))
 
     def total(self, function: Callable[..., T], *args: Any) -> T:
-        return _finished(reduce(add, self._each(function, args)))
+        with numerics() as helpers:
+            return _finished(reduce(add, self._each(function, args, helpers)))
 
 
 class PartitionedRows:

@@ -5,6 +5,7 @@ import os
 import numpy as np
 
 from sbgam.formula import capture_environment
+from sbgam.passes.numerics import numerics
 from sbgam.results.influence import InfluenceMethods
 from sbgam.results.marginal.effects import MarginalMethods
 from sbgam.results.plots.methods import PlotMethods
@@ -31,7 +32,8 @@ class SBGAMResults(PlotMethods, WaldMethods, PredictionMethods, MarginalMethods,
 
         `title` and `yname` replace the title and the name of the response.
         """
-        return Summary(report(self, alpha, title, yname))
+        with numerics():
+            return Summary(report(self, alpha, title, yname))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `sbgam.load` reads. It holds no training rows and no pickle."""

@@ -23,6 +23,7 @@ from sbgam.selection.scales import with_scales_of
 from sbgam.selection.search import Selection, search
 from sbgam.solver.linearize import linearize
 from sbgam.solver.problem import prepare
+from sbgam.terms.margin import median
 
 _LEAST_BINS = 30  # fewer values are a factor in all but name, and show no spectrum
 _REACH = 1.5  # a curve absorbs the waves up to about this multiple of its edf
@@ -182,7 +183,7 @@ def _scatter(x: np.ndarray, means: np.ndarray, variances: np.ndarray) -> float:
     after = (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
     gaps = means[1:-1] - (1 - after) * means[:-2] - after * means[2:]
     expected = variances[1:-1] + (1 - after) ** 2 * variances[:-2] + after**2 * variances[2:]
-    return np.median(gaps**2 / expected) / _MEDIAN_SQUARE
+    return median(gaps**2 / expected) / _MEDIAN_SQUARE
 
 
 def _refits(selection: Selection, j: int, means: np.ndarray, weights: np.ndarray) -> list[_Refit]:

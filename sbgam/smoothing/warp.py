@@ -43,7 +43,7 @@ class Warp:
         mass = np.minimum(bins.mass, max(_LARGEST_TIE, 1 / len(bins)) * bins.mass.sum())
         rank = (np.cumsum(mass) - mass / 2) / mass.sum()
         gap = rank - (bins.values - low) / (high - low)
-        excess = max(np.average(gap**2, weights=mass) - _EVEN**2, 0)
+        excess = max(mass @ gap**2 / mass.sum() - _EVEN**2, 0)
         if not excess:
             return cls(low, high)
         levels = (np.arange(_STEPS) + 0.5) / _STEPS
@@ -106,7 +106,7 @@ class Warp:
 
     def value(self, t: np.ndarray) -> np.ndarray:
         """The x whose position is t: exactly at the ends, and nearly so between them."""
-        return np.interp(t, *self._samples)
+        return np.interp(t, *(self._samples if self.share else ([0, 1], [self.low, self.high])))
 
     def points(self, size: int) -> np.ndarray:
         """Points at equal steps of t from end to end. A period's end, its start, is left out."""

@@ -209,7 +209,7 @@ class Spectrum(Component):
         term, lines = self.term, self.term.line_count
         count = 2 * int(edf) if edf > _NULL_EDF else _TESTED_WAVES
         columns = np.arange(lines + min(count, self.size))
-        if lines and np.average(self.table[:, 0] ** 2, weights=term.mass) < _SLIGHT_BEND:
+        if lines and term.mass @ self.table[:, 0] ** 2 < _SLIGHT_BEND * term.mass.sum():
             columns = np.delete(columns, lines)
         return Ladder(columns, len(term.straight), self.waves.periodic)
 

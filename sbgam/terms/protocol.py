@@ -67,7 +67,8 @@ class Residuals(NamedTuple):
     @property
     def noise(self) -> float:
         """The variance of the scores' total."""
-        return float(np.clip(self.pearson / self.nobs, *self.dispersion_range) * self.weights.sum())
+        low, high = self.dispersion_range
+        return float(min(max(self.pearson / self.nobs, low), high) * self.weights.sum())
 
 
 # The last amount of a term that may vanish: the prior precision of its straight lines over their

@@ -38,8 +38,8 @@ def best_warp(margin: Margin, kernel: Kernel, residuals: Residuals) -> Warp:
         return warp
     span = spectrum.scan(margin, kernel, residuals.scores, residuals.noise) or np.inf
     waves = Waves(int(np.clip(spectrum.HEADROOM / span, *_WAVES)), False)
-    lines = np.column_stack([np.ones(len(bins)), margin.standardize(bins.values)])
-    fits = [_fit(lines, waves, each.position(bins.values), residuals) for each, _ in candidates]
+    line = margin.standardize(bins.values)
+    fits = [_fit(line, waves, each.position(bins.values), residuals) for each, _ in candidates]
     values = [value + handicap for (value, _), (_, handicap) in zip(fits, candidates, strict=True)]
     best = int(np.argmin(np.nan_to_num(values, nan=np.inf)))
     # A curve with more detail than these waves would favour any scale that shows a part of it.
@@ -64,29 +64,31 @@ def _winsorized(residuals: Residuals) -> tuple[Residuals, float]:
 
 def _steepness(residuals: Residuals, direction: int) -> float:
     """The largest z for the first 1, 2, 4, … bins from an end against the next twice as many."""
-    scores, weights = (np.cumsum(sums[::direction]) for sums in residuals[:2])
+    scores, weights = (sums[::direction].cumsum() for sums in residuals[:2])
     counts = 2 ** np.arange(max(int(np.log2(len(scores) / 12)), 0) + 1)
     near, far = weights[counts - 1], weights[3 * counts - 1] - weights[counts - 1]
     gaps = scores[counts - 1] / near - (scores[3 * counts - 1] - scores[counts - 1]) / far
-    return np.max(np.abs(gaps) / np.sqrt(residuals.noise / weights[-1] * (1 / near + 1 / far)))
+    return (np.abs(gaps) / np.sqrt(residuals.noise / weights[-1] * (1 / near + 1 / far))).max()
 
 
 def _fit(
-    lines: np.ndarray, waves: Waves, t: np.ndarray, residuals: Residuals
+    line: np.ndarray, waves: Waves, t: np.ndarray, residuals: Residuals
 ) -> tuple[float, np.ndarray]:
     """The least criterion on one scale, and the scores that its fit leaves."""
     scores, weights, pearson, count, dispersion_range = residuals
-    table = waves.at(t) * (waves.frequencies / np.pi) ** (-_POWER / 2)
-    weighted = lines.T * weights
-    table -= lines @ np.linalg.lstsq(weighted @ lines, weighted @ table, rcond=None)[0]
+    lines = np.array([np.ones(len(t)), line - weights @ line / weights.sum()])
+    lines /= np.sqrt(np.maximum(lines**2 @ weights, 1e-300))[:, None]  # now orthonormal
+    table = waves.at(t)
+    table -= lines.T @ ((lines * weights) @ table)
+    table *= (waves.frequencies / np.pi) ** (-_POWER / 2)
     values, vectors = np.linalg.eigh((table.T * weights) @ table)
+    effects = scores @ table @ vectors
     values, penalties = np.maximum(values, 0), _STRENGTHS[:, None] * weights.sum()
-    left = pearson - ((scores @ table @ vectors) ** 2 / (values + penalties)).sum(axis=1)
+    left = pearson - (effects**2 / (values + penalties)).sum(axis=1)
     left = np.maximum(left, 1e-9 * pearson)
     dispersion = np.clip(left / count, *dispersion_range)
     volume = np.log1p(values / penalties).sum(axis=1)
     criteria = left / dispersion + count * np.log(dispersion) + volume
     best = np.argmin(criteria)
-    fitted = table @ vectors @ (scores @ table @ vectors / (values + penalties[best]))
-    fitted += lines @ np.linalg.lstsq(weighted @ lines, scores @ lines, rcond=None)[0]
+    fitted = table @ (vectors @ (effects / (values + penalties[best]))) + lines @ scores @ lines
     return float(criteria[best]), scores - weights * fitted

@@ -1,5 +1,6 @@
 """One margin as waves: how many a span needs, their table, and the detail that residuals show."""
 
+from bisect import bisect_left
 from functools import cache
 
 import numpy as np
@@ -34,7 +35,11 @@ def span_for(kernel: Kernel, count: float) -> float:
 
 def resolvable(margin: Margin) -> int:
     """The most waves that are of any use: half as many again as there are distinct values."""
-    return next((count for count in COUNTS if count * margin.spacing >= 1.5), COUNTS[-1])
+    return _at_least(1.5 / margin.spacing)
+
+
+def _at_least(count: float) -> int:
+    return COUNTS[bisect_left(COUNTS, count, hi=len(COUNTS) - 1)]
 
 
 def wave_count(margin: Margin, kernel: Kernel, span: float, most: int) -> int:
