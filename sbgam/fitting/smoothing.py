@@ -50,7 +50,7 @@ def choose(
         start = list(selection.space.amounts)
         for j, limit in limits.items():  # from the smooth side, since the rough one is a minimum
             start[j] = np.append(1 / max(limit.edf, 1), start[j][1:])
-        selection = search(selection.space.problem, degrees | limits, report, start)
+        selection = search(selection.space.problem, degrees | limits, report, start, selection)
     if working is not None:
         # The estimator stays that of independent rows, with the edf that the dependence allows.
         count = len(problem.terms)

@@ -207,7 +207,8 @@ def _refits(selection: Selection, j: int, means: np.ndarray, weights: np.ndarray
     )
     serial, refits = with_scales_of(prepare(statement, fine=[0]), [term]), []
     white = replace(serial, statement=replace(statement, rho=0.0))
-    for fit in search(white, {}, start=[selection.space.amounts[j][:1]]), search(serial, {}):
+    for each, start in (white, [selection.space.amounts[j][:1]]), (serial, None):
+        fit = search(each, {}, start=start, widen=False)
         space, rho = fit.space, fit.space.problem.rho
         point = Restricted(linearize(space, fit.vector)).at(space.amounts[0])
         errors = space.problem.rows.total(_errors, space.predictor(fit.vector))

@@ -204,7 +204,9 @@ class _Search:
         moved = update.errors > _PARAMETER_SETTLED
         return linearize(other, other.carry(space, state.vector)), moved
 
-    def run(self, start: np.ndarray | None) -> tuple[Evaluation, BinnedResiduals]:
+    def run(
+        self, start: np.ndarray | None, near: Selection | None
+    ) -> tuple[Evaluation, BinnedResiduals]:
         problem, lines = self.problem, self.problem.first_lines
         if problem.model.parameter is not None and start is None:
             update = update_parameter(problem, line_predictor(problem, lines), 0.0)
@@ -215,7 +217,8 @@ class _Search:
             if problem.statement.lags is None and not any(problem.statement.levels):
                 start = self.finer(start, line_residuals(problem))
         space = self.priors(np.clip(start, self.bounds.low, self.bounds.high))
-        state = first_state(space)
+        state = near and linearize(space, space.carry(near.space, near.vector))
+        state = state if state and state.finite else first_state(space)
         if len(self.shrinking) > 1 and space.design.fixed_count > problem.nobs:
             # With more coefficients than rows, the way to the minimum leads towards interpolation.
             rough = minimize(Restricted(state), start, self.bounds, steps=_SCREENING_STEPS)
@@ -293,11 +296,16 @@ def search(
     degrees: Mapping[int, Degrees],
     report: Callable[[str], None] = lambda stage: None,
     start: Sequence[np.ndarray] | None = None,
+    near: Selection | None = None,
+    widen: bool = True,
 ) -> Selection:
-    """Choose what the formula leaves open. The problem of the space that is returned holds ρ."""
+    """Choose what the formula leaves open. The problem of the space that is returned holds ρ.
+
+    `start` has amounts to start from, and `near` a fit of the same problem.
+    """
     seeker = _Search(problem, degrees, report)
     seeker.drop([j for j in seeker.shrinking if start is not None and start[j][-1] >= DROPPED])
-    point, residuals = seeker.run(None if start is None else np.concatenate([[], *start]))
+    point, residuals = seeker.run(None if start is None else np.concatenate([[], *start]), near)
     point = seeker.rounded(point)
     space, amounts = point.criterion.space, point.amounts.copy()
     for k, each in enumerate(seeker.limits):
@@ -315,7 +323,7 @@ def search(
     ]
     edf = [point.edf(j) for j in range(len(problem.terms))]
     for j, term in enumerate(problem.terms):
-        if term.may_widen and not (j in degrees and degrees[j].binds(1.01 * edf[j])):
+        if widen and term.may_widen and not (j in degrees and degrees[j].binds(1.01 * edf[j])):
             reported[j] = np.append(
                 max(widened(point, j, residuals.weights[j]), reported[j][0]), reported[j][1:]
             )

@@ -11,9 +11,9 @@ import numpy as np
 from sbgam.selection.restricted import Evaluation
 from sbgam.solver.matrices.cholesky import Cholesky
 
-# A span is widened by at most its edf over this number, and at most to double. Set on five curves,
+# A span is widened by at most its edf over this number, and at most threefold. Set on five curves,
 # at 3,000 and 100,000 rows.
-_WEAK_EDF, _MOST = 7.0, 2.0
+_WEAK_EDF, _MOST = 7.0, 3.0
 _STEP = 1.07
 _HOPELESS = 10.0  # a rise of Cp that is bias, which only grows with the span
 
@@ -42,7 +42,7 @@ def widened(point: Evaluation, j: int, information: np.ndarray) -> float:
     trials = np.tile(amounts, (len(multiples), 1))
     trials[:, 0] *= multiples
     errors = []
-    for precision in np.exp(space.components[j].log_precision(trials)):
+    for precision in np.exp(space.components[j].as_fitted().log_precision(trials)):
         inverse = Cholesky(gram + np.diag(precision)).inverse()
         fit = inverse @ score
         squares = -fit @ (score + precision * fit) / point.dispersion

@@ -125,7 +125,7 @@ class Curve(Term):
         count = self.wave_count(amounts[0], calibration)
         inset = _INSET * (calibration.binding and bool(sign_of(self.options.shape, 2)))
         if isinstance(earlier, Spectrum) and earlier.size >= count and earlier.waves.inset == inset:
-            return replace(earlier, amounts=amounts, calibration=calibration)
+            return replace(earlier, amounts=amounts, calibration=calibration, relaxed=False)
         waves = Waves(count, self.margin.periodic, inset)
         table, removed = spectrum.centred_waves(self.margin, waves, self.line_count > 0)
         if self.straight and not self.degree:  # a stand-in for local constants, which have no line
@@ -138,7 +138,7 @@ class Curve(Term):
         same = prior is not None and prior.size == self.wave_count(amounts[0], calibration)
         component = self.prior(amounts, calibration, prior if same else None)
         assert isinstance(component, Spectrum)
-        return replace(component, reported_span=amounts[0])
+        return replace(component, reported_span=amounts[0], relaxed=True)
 
     def finer_start(self, scores: np.ndarray, noise: float) -> np.ndarray | None:
         span = spectrum.scan(self.margin, self.kernel, scores, noise)
@@ -170,13 +170,23 @@ class Spectrum(Component):
     waves: Waves
     removed: np.ndarray  # the constant and the line that were taken out of each wave
     reported_span: float  # which sets the grid, for the curve and its pilot alike
+    relaxed: bool = False  # whether it is the fit, and not the prior that chooses the span
+
+    def as_fitted(self) -> Component:
+        return replace(self, relaxed=True)
+
+    def _wave_penalty(self, spans: np.ndarray) -> np.ndarray:
+        logs = spectrum.wave_penalty(self.term.kernel, spans * self.waves.frequencies)
+        if not self.relaxed:
+            return logs
+        information = self.calibration.information * self.term.mass.sum()
+        return spectrum.relaxed(logs, information / self.calibration.observation)
 
     def log_precision(self, amounts: np.ndarray) -> np.ndarray:
         term, calibration = self.term, self.calibration
         information = np.log(calibration.information * term.weight)
         logs = super().log_precision(amounts)
-        waves = spectrum.wave_penalty(term.kernel, amounts[:, :1] * self.waves.frequencies)
-        logs[:, term.line_count :] = information + waves
+        logs[:, term.line_count :] = information + self._wave_penalty(amounts[:, :1])
         if calibration.ridge:
             own = logs[:, term.line_count :]
             np.logaddexp(own, np.log(calibration.ridge * term.square), out=own)
@@ -216,8 +226,7 @@ class Spectrum(Component):
     def asymptotic_variance(self, weights: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """The equivalent kernel's ∫ℓ² is the sum of the squared waves times their squared gains."""
         margin, span, grid = self.term.margin, self.amounts[0], self.readout.grid
-        penalty = spectrum.wave_penalty(self.term.kernel, span * self.waves.frequencies)
-        gains = 1 / (1 + np.exp(penalty))
+        gains = 1 / (1 + np.exp(self._wave_penalty(span)))
         if not margin.periodic:
             gains[0] = 1  # the straight line
         tables = (self.readout.matrix(grid.points, deriv, False)[:, 2:] for deriv in (0, 1))

@@ -327,6 +327,10 @@ class Component(ABC):
         mean = bins.mass @ self.readout.matrix(bins.values, 0, False) / bins.mass.sum()
         return mean @ self.reporter[:, 1:]
 
+    def as_fitted(self) -> "Component":
+        """This prior, with the precisions that a fit at its amounts would have."""
+        return self
+
     def pilot(self) -> "Component":
         """A version with less bias and the same readout, on which bands are centred."""
         return self

@@ -19,6 +19,9 @@ COUNTS = (12, 18, 26, 40, 60, 90, 134, 200, 300, 450, 676, 1000, 1500, 2250, 340
 MOST_AUTOMATIC = 676  # which allows some 300 degrees of freedom
 START_SPAN, WIDEST_SPAN = 0.4, 8.0  # the widest leaves a millionth of the slowest wave
 _STIFFEST = 27.0  # the largest log penalty: a wave is then gone to twelve digits
+# By the exact risk of nine curves, smooth and rough, anything from 0.03 to 0.3 does about as well.
+_SLIGHT = 0.05
+_HOLDING = 100  # observations; relaxing smaller penalties did harm on binary samples of 500
 _SCAN_CELLS = 2048
 _SCAN_EVIDENCE = 6.0  # the fall in deviance at which residuals show detail; noise seldom gives it
 
@@ -26,6 +29,18 @@ _SCAN_EVIDENCE = 6.0  # the fall in deviance at which residuals show detail; noi
 def wave_penalty(kernel: Kernel, u: np.ndarray) -> np.ndarray:
     """log(1/gain − 1), for waves whose frequency times the span is u."""
     return np.minimum(log_penalty(kernel)(np.log(u)), _STIFFEST)
+
+
+def relaxed(log_penalty: np.ndarray, count: float) -> np.ndarray:
+    """With slight penalties p taken towards the order of p², as twicing does.
+
+    So slight a penalty saves next to no variance, but with a large `count` of observations its bias
+    is what keeps the span of a smooth curve narrow. With few, it holds the curve in the tails.
+    """
+    if (kept := _HOLDING / count) >= _SLIGHT:
+        return log_penalty
+    penalty = np.exp(log_penalty)
+    return log_penalty + np.log((penalty + kept) / (penalty + _SLIGHT))
 
 
 def span_for(kernel: Kernel, count: float) -> float:
