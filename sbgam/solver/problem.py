@@ -130,6 +130,8 @@ class Problem:
         return Calibration(
             information=self.information / self.totals.weight,
             observation=self.observation,
+            # Where events are few, it takes many rows to say as much as the toss of a coin.
+            telling=max(self.observation, self.separation_ridge * _SEPARATION_PRIOR**2 / 4),
             stabilizer=_GAUSSIAN_STABILIZER if self.model.power == 0 else _STABILIZER,
             ridge=self.separation_ridge * statement.stabilize,
             most_points=max(MAX_GRID_POINTS // max(len(self.terms), 1), 41),

@@ -180,7 +180,7 @@ class Spectrum(Component):
         if not self.relaxed:
             return logs
         information = self.calibration.information * self.term.mass.sum()
-        return spectrum.relaxed(logs, information / self.calibration.observation)
+        return spectrum.relaxed(logs, information / self.calibration.telling)
 
     def log_precision(self, amounts: np.ndarray) -> np.ndarray:
         term, calibration = self.term, self.calibration

@@ -36,6 +36,7 @@ class Calibration:
 
     information: float  # the working weight of a row of weight one
     observation: float  # that of an average observation
+    telling: float  # the same, or that of as many as it takes to say something, if events are few
     stabilizer: float  # its strength, in observations
     ridge: float  # the least prior precision of a wave, where a response can be separated
     most_points: int  # a term's share of the limit on grid points
