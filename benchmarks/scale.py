@@ -2,7 +2,8 @@
 
 rows     The paper's Bernoulli model at --rows and at a tenth of that.
 terms    50 and 200 curves, and 600 straight lines, on 10,000 rows; 100 with selection on 300.
-limit    Nearly the most coefficients that a model may have: 200 levels with 26 waves each.
+limit    Nearly the most coefficients that a model may have: 200 levels with 26 waves each. With a
+         robust covariance its matrices are formed whole.
 factor   A curve and 1,900 fixed levels on 200,000 rows, beside ten curves on as many.
 by       A curve for each of 25 to 200 levels, with 200 rows a level.
 random   20,000 random levels on 200,000 rows, and the two crossed factors of lme4's InstEval.
@@ -15,6 +16,7 @@ resident size during the job, less the size before it.
 """
 
 import argparse
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -69,6 +71,8 @@ def random_targets(panel: Run, ratings: Run) -> list[Target]:
 
 def make_parts(rows: int) -> dict[str, harness.Part]:
     bernoulli = partial(timing_design, "bernoulli")
+    largest = by_design(200, 500).fitted_with(terms="s(x1, by=g, span=0.13) + C(g)")
+    robust = {"cov_type": "HC1"}
     tables = {
         "rows": Scaling(
             "Ten times the rows", [bernoulli(n, 5) for n in (rows // 10, rows)], row_targets
@@ -85,7 +89,7 @@ def make_parts(rows: int) -> dict[str, harness.Part]:
         ),
         "limit": Scaling(
             "At the limit on coefficients",
-            [by_design(200, 500).fitted_with(terms="s(x1, by=g, span=0.13) + C(g)")],
+            [largest, replace(largest, name="200 levels, HC1").fitted_with(fit_options=robust)],
             memory_targets,
         ),
         "factor": Scaling(

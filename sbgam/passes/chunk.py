@@ -83,7 +83,7 @@ class Located(NamedTuple):
 
 def _locate(sample: Sample, slots: Slots, members: list[int], codes: np.ndarray) -> Located:
     covariates, count = sample.covariates, len(sample)
-    factor, remainders = np.zeros(count), None
+    factor = remainders = None
     for j in members:
         term, x = slots.terms[j], covariates.x[j]
         by = multiplier(term.options, x, covariates.by[j])
@@ -93,11 +93,13 @@ def _locate(sample: Sample, slots: Slots, members: list[int], codes: np.ndarray)
         if by is None:
             codes[:] = own
             return Located(codes, None, remainder)
+        if factor is None:
+            codes[:], factor = 0, np.zeros(count)
         codes[rows], factor[rows] = own + slots.places[j][1].start, by[rows]
         if remainder is not None:
             remainders = np.zeros(count, dtype=np.float32) if remainders is None else remainders
             remainders[rows] = remainder
-    return Located(codes, None if (factor == 1).all() else factor, remainders)
+    return Located(codes, None if np.all(factor == 1) else factor, remainders)
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,7 @@ class Chunk:
     def of(cls, sample: Sample, slots: Slots, linear: Matrix, lags: Lags | None) -> "Chunk":
         weight = row_weights(sample)
         # One large array is much quicker to come by than many, since it gets large pages.
-        codes = np.zeros((len(slots.members), len(sample)), dtype=np.intp)
+        codes = np.empty((len(slots.members), len(sample)), dtype=np.intp)
         located = [_locate(sample, slots, *each) for each in zip(slots.members, codes, strict=True)]
         weight = ones(len(sample)) if weight is None else weight
         return cls(sample, weight, linear, slots, located, lags)
@@ -121,7 +123,7 @@ class Chunk:
     def rebinned(self, slots: Slots, changed: Collection[int]) -> "Chunk":
         """The same rows, when the terms at these positions have other bins."""
         located = [
-            _locate(self.sample, slots, members, np.zeros(len(self), dtype=np.intp))
+            _locate(self.sample, slots, members, np.empty(len(self), dtype=np.intp))
             if any(j in changed for j in members)
             else own
             for members, own in zip(slots.members, self.located, strict=True)

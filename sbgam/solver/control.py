@@ -90,13 +90,19 @@ class Control:
         return not size or (len(sizes) > 5 and max(sizes[-4:]) < _CRAWL)
 
 
-def known_gram(space: Space, start: np.ndarray) -> Arrowhead | None:
-    """Cross-products that selection has left, if they will do for the first matrix."""
+def head_start(space: Space, start: np.ndarray) -> tuple[np.ndarray, Arrowhead | None]:
+    """A start, and cross-products for the first matrix, from the sums that selection has left.
+
+    Where passes are costly those sums take the first step, and the matrix is formed after it.
+    """
     problem = space.problem
     if problem.totals.rows <= _FEW_ROWS or space.smoothers or not problem.model.canonical:
-        return None
-    state = nearby(space, start, _NEAR)
-    return None if state is None else state.weights.gram
+        return start, None
+    if (state := nearby(space, start, _NEAR)) is None:
+        return start, None
+    if shares_matrix(space) and space.cone is None and nearby(space, ahead := state.solve(), _NEAR):
+        return ahead, None
+    return start, state.weights.gram
 
 
 def shares_matrix(space: Space) -> bool:

@@ -120,7 +120,7 @@ def _beside(linear: Matrix, columns: Sequence[_Column]) -> Matrix:
     if not columns:
         return linear
     if isinstance(linear, np.ndarray) and partial < MANY_INDICATORS:
-        whole = np.zeros((count, width + len(columns)), order="F")
+        whole = (np.zeros if partial else np.empty)((count, width + len(columns)), order="F")
         whole[:, :width] = linear
         for k, (rows, values) in enumerate(columns, width):
             whole[:, k][rows] = values

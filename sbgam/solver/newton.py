@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sbgam.solver.control import MAX_HALVINGS, Control, History, edge_failure, known_gram, runaway
+from sbgam.solver.control import MAX_HALVINGS, Control, History, edge_failure, head_start, runaway
 from sbgam.solver.curvature import Curvature
 from sbgam.solver.integrals import Integrals, integrate
 from sbgam.solver.matrices.cholesky import IndefiniteError
@@ -97,8 +97,9 @@ def _feasible_start(
     """`start`, drawn towards the constant model until it is inside the link's domain."""
     constant = space.from_lines(space.problem.constant_fit)
     for share in (1, 0.9, 0.7, 0.4, 0.1, 0):
-        vector = constant + share * (start - constant) if share else constant
-        gram = known_gram(space, vector)
+        vector, gram = head_start(
+            space, constant + share * (start - constant) if share else constant
+        )
         state = integrate(space, vector, accuracy, space.design if gram is None else None)
         if state.finite:
             return vector, state if gram is None else replace(state, gram=gram)

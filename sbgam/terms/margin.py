@@ -74,8 +74,8 @@ class Margin:
     def crowded(self, warp: Warp) -> bool:
         return self.bulk(warp) < _CROWDED
 
-    def standardize(self, x: np.ndarray) -> np.ndarray:
-        return (x - self.centre) / self.warp.length
+    def standardize(self, x: np.ndarray, unit: float = 1.0) -> np.ndarray:
+        return (x - self.centre) / (self.warp.length * unit)
 
     @property
     def given_span(self) -> float | None:

@@ -131,7 +131,7 @@ class Term(ABC):
     def lines(self, x: np.ndarray) -> list[np.ndarray]:
         """The straight lines at x, scaled so that with their multiplier they are of size one."""
         columns = x.reshape(len(x), -1).T
-        return [self.margins[k].standardize(columns[k]) / self.square**0.5 for k in self.straight]
+        return [self.margins[k].standardize(columns[k], self.square**0.5) for k in self.straight]
 
     @property
     def chooses_scale(self) -> bool:

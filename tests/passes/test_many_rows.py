@@ -9,6 +9,9 @@ from numpy.testing import assert_allclose
 import sbgam
 from sbgam.fitting import smoothing
 from sbgam.inference import working
+from sbgam.smoothing.gain import gain
+from sbgam.smoothing.kernels import KERNELS
+from sbgam.solver import newton
 from sbgam.solver.problem import prepare
 
 
@@ -51,3 +54,33 @@ def test_a_span_can_be_given_to_the_curves_of_many_levels(tmp_path):
     assert np.std(results.fittedvalues - np.sin(3 * x + g)) < 0.06
     results.save(tmp_path / "levels.sbgam")
     assert_allclose(sbgam.load(tmp_path / "levels.sbgam").predict(data), results.fittedvalues)
+
+
+def test_a_head_start_does_not_move_the_fit(monkeypatch):
+    family = FAMILIES["Binomial-Logit"]
+    model = sbgam.gam("y ~ s(x1) + s(x2) + z", simulate(family, 70_000), family=family)
+    ahead = model.fit()
+    monkeypatch.setattr(newton, "head_start", lambda space, start: (start, None))
+    assert_allclose(ahead.fittedvalues, model.fit().fittedvalues, rtol=1e-7)
+
+
+def test_many_observations_take_the_bias_out_of_slow_waves():
+    x = np.arange(100) / 100
+    data = pd.DataFrame({"x": x, "y": np.sin(2 * np.pi * x)})
+
+    def bias(copies):
+        model = sbgam.gam("y ~ s(x, period=1, span=0.1)", data, freq_weights=np.full(100, copies))
+        return model.fit().resid_response.abs().max()
+
+    exact = 1 - gain(KERNELS["epanechnikov"], np.array([0.2 * np.pi]))[0]
+    assert_allclose([bias(1), bias(20)], exact, rtol=1e-3)
+    assert bias(10_000) < exact / 10
+
+
+def test_each_level_answers_for_its_own_outliers():
+    rng = np.random.default_rng(0)
+    x, g = rng.uniform(size=1200), np.arange(1200) % 3
+    y = rng.normal(size=len(x)) + (g == 2) * np.sin(6 * x)
+    x[[0, 3]], y[[0, 3]] = 3, 6
+    results = sbgam.gam("y ~ s(x, by=C(g)) + C(g)", {"x": x, "y": y, "g": g}).fit()
+    assert results._analysis.tests.decisive[:, 0].tolist() == [2, 0, 0]
