@@ -189,7 +189,7 @@ class _Tester:
                 projection[:, tested], priors[tested] = np.eye(len(tested)), 0
                 change = (refit @ score - self.fit[tested]) @ projection
                 vector = self.fit + self._with_levels(change)
-                return NullModel(beyond @ projection, vector, (projection, held - refit), priors)
+                return NullModel(j, beyond @ projection, vector, (projection, held - refit), priors)
 
             spread = self.noise.scale, self.df[j], self.units
             return _Test(beyond @ score, model_based, null, rungs, *spread)

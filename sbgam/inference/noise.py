@@ -143,7 +143,7 @@ class Noise:
         elif dependence is not None and unbiased:
             factor, rows = self.lost_to_levels, self._rows
             own = rows.score_covariance(
-                rows.columns(design, loading), self._restored, reduced.count
+                rows.columns(design, loading), self.restored_residuals, reduced.count
             )
         else:
             arguments = self._hat, design, loading
@@ -164,7 +164,8 @@ class Noise:
         return found / np.sqrt(rows.counts)
 
     @cached_property
-    def _restored(self) -> np.ndarray:
+    def restored_residuals(self) -> np.ndarray:
+        """Of dependent rows, with what the fit took from each cluster or window put back."""
         rows, fit = self._rows, self.fit
         columns = rows.columns(fit.space.design, self.loading(fit))
         fits = rows.columns(fit.space.design, fit.loading) if self._nested else columns
@@ -186,11 +187,11 @@ class Noise:
         """
         scales, precision = np.full(reduced.count, self.scale), reduced.precision
         if not self.model_based and covariance is not None:
-            inverse, space = dense(reduced.inverse), reduced.space
+            inverse, space = reduced.inverse, reduced.space
             # Only dependence can cancel noise. Otherwise the residuals are too small to judge by.
             least = 0.0 if self.options.joins_rows(self.problem) else self.scale
             actual, assumed = (
-                precision * np.einsum("ij,ij->i", inverse @ middle, inverse)
+                precision * np.einsum("ij,ij->i", inverse @ middle, dense(inverse))
                 for middle in (covariance, reduced.information)
             )
             for term, own in zip(space.problem.terms, space.positions, strict=True):

@@ -162,7 +162,7 @@ class DesignMatrix:
         arrays = entries.ravel(), positions.ravel() - self.fixed_count, starts
         return sparse.csr_array(arrays, shape=(len(chunk), self.size - self.fixed_count))
 
-    def fixed_rows(self, chunk: Chunk, rows: slice = slice(None)) -> np.ndarray:
+    def fixed_rows(self, chunk: Chunk, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Some rows of the fixed columns, formed in full."""
         return self._fixed(chunk).rows(rows)
 

@@ -47,7 +47,7 @@ class FixedColumns(NamedTuple):
     def size(self) -> int:
         return self.slots[-1].columns.stop if self.slots else self.linear.shape[1]
 
-    def rows(self, rows: slice) -> np.ndarray:
+    def rows(self, rows: slice | np.ndarray) -> np.ndarray:
         """Some rows, formed in full."""
         pieces = [dense(self.linear[rows])]
         for (codes, factor, _), table, _ in self.slots:

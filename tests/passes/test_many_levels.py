@@ -14,6 +14,7 @@ from scipy import sparse
 
 import sbgam
 from sbgam.formula import linear
+from sbgam.inference.robust import null_scores
 from sbgam.passes import products
 from sbgam.solver import linear_block, space
 from sbgam.solver.matrices import low_rank, ordering
@@ -151,3 +152,18 @@ def test_too_many_coefficients(data, terms, message, monkeypatch):
     monkeypatch.setattr(space, "MAX_COEFFICIENTS", 50)
     with pytest.raises(ValueError, match=f"too large to hold in memory.*{message}"):
         sbgam.gam(f"y ~ {terms}", data.assign(row=data.index)).fit()
+
+
+@pytest.mark.parametrize("cov_type", ["cluster", "HAC"])
+def test_a_small_level_needs_only_its_own_leverage(cov_type, monkeypatch):
+    frame = simulate(FAMILIES["Gaussian-Identity"], 720)
+    frame["h"] = pd.Categorical(np.arange(len(frame)) % 12)
+    keywords = {"groups": np.arange(720) // 24} if cov_type == "cluster" else {"maxlags": 15}
+    model = sbgam.gam("y ~ s(x1, span=0.4) + s(x1, by=h, span=0.4) + h", frame)
+
+    def pvalues():
+        return model.fit(cov_type=cov_type, cov_kwds=keywords)._analysis.tests.significance[:, 2]
+
+    quick = pvalues()
+    monkeypatch.setattr(null_scores, "_SMALL_LEVEL", 0)
+    assert 0 < np.abs(quick - pvalues()).max() < 0.01

@@ -49,6 +49,9 @@ class Clusters:
                 own = own if rows is parts[-1] else scores(rows)
                 yield rows, own, totals[self.groups[rows] - first]
 
+    def among(self, rows: np.ndarray) -> "Clusters":
+        return Clusters(np.unique(self.groups[rows], return_inverse=True)[1])
+
     def squared(self) -> "Clusters":
         """The dependence whose K has the squares of this one's entries."""
         return self
@@ -109,8 +112,33 @@ class LagWindow:
             inner = slice(first - before, last - before)
             yield self._order[first:last], own[inner], series[at[inner]]
 
+    def among(self, rows: np.ndarray) -> "LagWindow":
+        return LagWindow(self.times[rows], self.weights)
+
     def squared(self) -> "LagWindow":
         return LagWindow(self.times, self.weights**2)
 
 
 Dependence = Clusters | LagWindow
+
+_BLOCK_CELLS = 2**21  # of the dense rows that are held at once
+
+
+def block_length(width: int) -> int:
+    return max(_BLOCK_CELLS // max(width, 1), 1)
+
+
+def pooled(
+    dependence: Dependence | None, columns: Scores, values: np.ndarray, width: int
+) -> Pooled:
+    """Blocks of rows, their columns times `values`, and the sums of those that each depends on."""
+
+    def scores(rows: np.ndarray) -> np.ndarray:
+        return columns(rows) * values[rows, None]
+
+    if dependence is not None:
+        yield from dependence.pooled(scores, block_length(width))
+        return
+    for rows in blocks(np.arange(len(values)), block_length(width)):
+        own = scores(rows)
+        yield rows, own, own

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sbgam.columns.indicators import dense
+from sbgam.columns.indicators import compressed, dense
 from sbgam.inference.reduction import Reduced
-from sbgam.inference.robust.dependence import Scores
+from sbgam.inference.robust.dependence import Scores, pooled
 from sbgam.inference.robust.whitened import RowModel, WhitenedRows
 from sbgam.passes.design import DesignMatrix
 from sbgam.passes.rows import MemoryRows
@@ -62,7 +62,7 @@ class Hat:
                 own = own + shift
                 parts[-1] += self.levels.inverse_forms(levels)
                 parts[-1] += np.einsum("ij,ij->i", shift @ self.inverse, own)
-            parts[-1] += np.einsum("ij,ij->i", shown @ self.responses, own)
+            parts[-1] += np.einsum("ij,ij->i", compressed(shown) @ self.responses, own)
         return np.concatenate(parts)
 
 
@@ -75,19 +75,28 @@ def leverages(reduced: Reduced, model: RowModel) -> np.ndarray:
 
 
 def restored(
-    rows: WhitenedRows, residuals: np.ndarray, columns: Scores, fits: Scores, inverse: np.ndarray
+    rows: WhitenedRows,
+    residuals: np.ndarray,
+    columns: Scores,
+    fits: Scores,
+    inverse: np.ndarray,
+    among: np.ndarray | None = None,
 ) -> np.ndarray:
     """The residuals, with what the fit took from each cluster or window put back.
 
     With H the hat matrix, they are (I − K∘H)^−½ times those given. For clusters that is Bell and
     McCaffrey's correction. The scores are against `columns`, and `fits` give the fitted values.
+    With `among`, those two and the residuals are of these rows alone.
     """
+    dependence, roots = rows.dependence, np.sqrt(rows.counts)
+    if among is not None:
+        dependence, roots = dependence and dependence.among(among), roots[among]
     total, term, size = residuals.copy(), residuals, np.linalg.norm(residuals)
     for coefficient in _INVERSE_ROOT:
-        fitted = np.empty(len(rows))
-        for some, _, near in rows.pooled(columns, term, len(inverse)):
-            fitted[some] = np.einsum("ij,ij->i", fits(some) @ inverse, near)
-        term = fitted / np.sqrt(rows.counts)
+        fitted = np.empty(len(residuals))
+        for some, _, near in pooled(dependence, columns, term / roots, len(inverse)):
+            fitted[some] = np.einsum("ij,ij->i", compressed(fits(some)) @ inverse, near)
+        term = fitted / roots
         total += coefficient * term
         if coefficient * np.linalg.norm(term) <= _SLIGHT * size:
             break

@@ -5,7 +5,7 @@ it follows those rows. The null model's are not. They make the statistic self-no
 independent units it is at most G, and for normal scores it is G times a beta variable.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +14,9 @@ from scipy.linalg import solve_triangular
 from sbgam.columns.indicators import dense
 from sbgam.inference.noise import Noise
 from sbgam.inference.reduction import Reduced
+from sbgam.inference.robust.dependence import block_length, blocks
 from sbgam.inference.robust.leverage import restored
 from sbgam.inference.robust.whitened import WhitenedRows, over_rows
-from sbgam.passes.chunk import Predictor
 from sbgam.passes.design import DesignMatrix
 from sbgam.solver.matrices.cholesky import Cholesky
 
@@ -27,11 +27,15 @@ from sbgam.solver.matrices.cholesky import Cholesky
 _SHORTFALL_SHARE, _FLOOR = 0.5, 0.25
 # With this many units for each coefficient, leverage changes a variance by under 1%.
 _AMPLE = 100
+# A level with under this share of the rows has its null model's leverage allowed for in those rows
+# alone. The others get that of the whole fit, which its test hardly changes.
+_SMALL_LEVEL = 0.1
 
 
 class NullModel(NamedTuple):
     """A hypothesis, in the solver's fixed coefficients."""
 
+    term: int
     directions: np.ndarray  # a row for each tested column, less its fit by all that is not tested
     vector: np.ndarray  # the fit under the hypothesis, with its random coefficients
     held: tuple[np.ndarray, np.ndarray]  # R and C, where the inverse of its matrix is H⁻¹ − R′CR
@@ -49,46 +53,83 @@ def score_covariances(reduced: Reduced, noise: Noise, nulls: Sequence[NullModel]
     problem, dependence = reduced.space.problem, noise.options.dependence
     loading = noise.loading(reduced)
     small = dependence is not None and dependence.count < _AMPLE * reduced.count
-    leverage = (dense(reduced.inverse), reduced.loading) if small else None
-    fits = [(null, reduced.space.predictor(null.vector)) for null in nulls]
-    arguments = reduced.space.design, loading, leverage, fits
+    leverage = _Leverage(dense(reduced.inverse), reduced.loading, noise) if small else None
+    arguments = reduced.space.design, loading, leverage, nulls
     sums = over_rows(problem, noise.row_model, dependence, _covariances, *arguments)
     factor = noise.lost_to_levels if small else noise.lost_to_fit
-    levels = noise.level_covariance(reduced)
+    levels = noise.level_covariance(reduced) if len(loading) else None
     found = []
-    for own, null in zip(sums, nulls, strict=True):
-        priors = null.directions @ (levels + np.diag(null.prior_variances)) @ null.directions.T
+    for own, (_, directions, _, _, variances) in zip(sums, nulls, strict=True):
+        priors = (
+            directions * variances + (0 if levels is None else directions @ levels)
+        ) @ directions.T
         found.append(Sandwich(factor * own.covariance + priors, noise.scale * own.shortfall))
     return found
+
+
+class _Leverage(NamedTuple):
+    """What the correction for few clusters or windows needs."""
+
+    inverse: np.ndarray
+    loading: np.ndarray
+    noise: Noise
+
+    def restorer(
+        self, rows: WhitenedRows, design: DesignMatrix, loading: np.ndarray
+    ) -> Callable[[NullModel, np.ndarray], np.ndarray]:
+        """From a null model and its residuals, to those with what it took from them put back."""
+        columns = rows.columns(design, loading)
+        fits = columns if self.loading is loading else rows.columns(design, self.loading)
+
+        def restore(null: NullModel, residuals: np.ndarray) -> np.ndarray:
+            (projection, held), own = null.held, _small_level(rows, null.term)
+            if own is None:
+                inverse = self.inverse - projection.T @ held @ projection
+                return restored(rows, residuals, columns, fits, inverse)
+            parts = blocks(own, block_length(design.fixed_count))
+            met = np.flatnonzero(np.any([fits(some).any(axis=0) for some in parts], axis=0))
+            tables = [
+                np.vstack([each(some)[:, met] for some in parts]).__getitem__
+                for each in ([columns] if fits is columns else [columns, fits])
+            ]
+            inverse = (
+                self.inverse[np.ix_(met, met)] - projection[:, met].T @ held @ projection[:, met]
+            )
+            found = residuals + (self.noise.restored_residuals - rows.residuals)
+            found[own] = restored(rows, residuals[own], tables[0], tables[-1], inverse, own)
+            return found
+
+        return restore
+
+
+def _small_level(rows: WhitenedRows, j: int) -> np.ndarray | None:
+    """The rows of term j, if it is a small level of a factor and the rows are not a series."""
+    if rows.chunks[0].slots.terms[j].options.level is None or rows.lags is not None:
+        return None
+    own = np.flatnonzero(np.concatenate([chunk.sample.covariates.by[j] for chunk in rows.chunks]))
+    return own if len(own) < _SMALL_LEVEL * len(rows) else None
 
 
 def _covariances(
     rows: WhitenedRows,
     design: DesignMatrix,
     loading: np.ndarray,
-    leverage: tuple[np.ndarray, np.ndarray] | None,
-    nulls: Sequence[tuple[NullModel, Predictor]],
+    leverage: _Leverage | None,
+    nulls: Sequence[NullModel],
 ) -> list[Sandwich]:
-    columns = fits = rows.columns(design, loading)
-    if leverage is not None and leverage[1] is not loading:
-        fits = rows.columns(design, leverage[1])
+    restore = leverage and leverage.restorer(rows, design, loading)
 
-    def covariance(null: NullModel, predictor: Predictor) -> Sandwich:
-        residuals = rows.residuals_about(predictor)
-        if leverage is not None:
-            inverse = leverage[0] - null.held[0].T @ null.held[1] @ null.held[0]
-            residuals = restored(rows, residuals, columns, fits, inverse)
-
-        def tested(some: np.ndarray) -> np.ndarray:
-            return columns(some) @ null.directions.T
-
-        width, shortfall = design.fixed_count, np.zeros((len(null.directions),) * 2)
+    def covariance(null: NullModel) -> Sandwich:
+        residuals = rows.residuals_about(design.predictor(null.vector))
+        residuals = restore(null, residuals) if restore else residuals
+        tested, width = rows.columns(design, loading, null.directions.T), len(null.directions)
+        shortfall = np.zeros((width, width))
         for some in rows.blocks(width) if rows.variance_shifts.any() else ():
             own = tested(some)
             shortfall -= (own.T * rows.variance_shifts[some]) @ own
         return Sandwich(rows.score_covariance(tested, residuals, width), shortfall)
 
-    return [covariance(*each) for each in nulls]
+    return list(map(covariance, nulls))
 
 
 def robust_sums(

@@ -10,6 +10,7 @@ from scipy import special
 from sbgam.columns.indicators import dense
 from sbgam.inference.noise import Noise
 from sbgam.inference.reduction import Reduced
+from sbgam.inference.robust.dependence import block_length
 from sbgam.inference.robust.whitened import WhitenedRows, over_rows
 from sbgam.passes.design import DesignMatrix
 
@@ -48,11 +49,9 @@ def _moments(
     rows: WhitenedRows, design: DesignMatrix, loading: np.ndarray, responses: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     assert rows.dependence is not None
-    columns, first, second = rows.columns(design, loading), np.zeros(()), np.zeros(())
-    step = len(rows.blocks(max(responses.shape))[0])
-    for _, own, near in rows.dependence.squared().pooled(
-        lambda some: (columns(some) @ responses) ** 2, step
-    ):
+    columns, first, second = rows.columns(design, loading, responses), np.zeros(()), np.zeros(())
+    step = block_length(responses.shape[1])
+    for _, own, near in rows.dependence.squared().pooled(lambda some: columns(some) ** 2, step):
         first, second = first + own.sum(axis=0), second + np.einsum("ij,ij->j", own, near)
     return first, second
 

@@ -10,8 +10,17 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy import sparse
 
+from sbgam.columns.indicators import compressed
 from sbgam.inference.goodness import Fitted
-from sbgam.inference.robust.dependence import Clusters, Dependence, Pooled, Scores, blocks
+from sbgam.inference.robust.dependence import (
+    Clusters,
+    Dependence,
+    Pooled,
+    Scores,
+    block_length,
+    blocks,
+    pooled,
+)
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.design import DesignMatrix
 from sbgam.passes.rows import MemoryRows
@@ -20,7 +29,6 @@ from sbgam.solver.problem import Problem
 
 T = TypeVar("T")
 
-_BLOCK_CELLS = 2**21  # of the dense rows that are held at once
 _STEP = 1e-4  # of a difference in the mean, as a share of the room that it has
 
 
@@ -92,21 +100,29 @@ class WhitenedRows:
             rate = np.log(model.variance(mu + step) / model.variance(mu - step)) / (2 * step)
         return np.where(np.isfinite(rate), rate, 0) * (y - mu)
 
-    def _plain(self, design: DesignMatrix, rows: np.ndarray) -> np.ndarray:
+    def _plain(
+        self, design: DesignMatrix, rows: np.ndarray, matrix: np.ndarray | None
+    ) -> np.ndarray:
         owners = np.searchsorted(self.starts, rows, side="right") - 1
-        found = np.empty((len(rows), design.fixed_count))
+        found = np.empty((len(rows), design.fixed_count if matrix is None else matrix.shape[1]))
         for k in np.unique(owners):
-            own = owners == k
-            found[own] = design.fixed_rows(self.chunks[k][rows[own] - self.starts[k]])
-        return found * self.root[rows, None]
+            own, chunk = owners == k, self.chunks[k]
+            at = rows[own] - self.starts[k]
+            found[own] = (
+                design.fixed_rows(chunk, at) if matrix is None else design.times(chunk, matrix, at)
+            )
+        found *= self.root[rows, None]
+        return found
 
-    def fixed(self, design: DesignMatrix, rows: np.ndarray) -> np.ndarray:
-        """Some rows of the fixed columns."""
+    def fixed(
+        self, design: DesignMatrix, rows: np.ndarray, matrix: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Some rows of the fixed columns, or of their product with a matrix."""
         if self.lags is None:
-            return self._plain(design, rows)
+            return self._plain(design, rows, matrix)
         c = self._correlations[rows, None]
-        earlier = self._plain(design, self.lags.previous[rows])
-        return (self._plain(design, rows) - c * earlier) / np.sqrt(1 - c * c)
+        earlier = self._plain(design, self.lags.previous[rows], matrix)
+        return (self._plain(design, rows, matrix) - c * earlier) / np.sqrt(1 - c * c)
 
     @cached_property
     def _correlations(self) -> np.ndarray:
@@ -123,37 +139,34 @@ class WhitenedRows:
         changes = own - sparse.diags_array(c) @ own[self.lags.previous]
         return sparse.csr_array(sparse.diags_array(1 / np.sqrt(1 - c * c)) @ changes)
 
-    def columns(self, design: DesignMatrix, loading: np.ndarray) -> Scores:
-        """The fixed columns, each with the random columns that `loading` gives it."""
+    def columns(
+        self, design: DesignMatrix, loading: np.ndarray, matrix: np.ndarray | None = None
+    ) -> Scores:
+        """The fixed columns, each with the random columns that `loading` gives it.
+
+        With a matrix, their product with that, for which they need not be formed.
+        """
         random = self.random(design) if loading.any() else None
+        loading = loading if matrix is None else loading @ matrix
 
         def some(rows: np.ndarray) -> np.ndarray:
-            own = self.fixed(design, rows)
+            own = self.fixed(design, rows, matrix)
             return own if random is None else own + random[rows] @ loading
 
-        if len(self) * design.fixed_count > 4 * _BLOCK_CELLS:
+        if len(self) > 4 * block_length(loading.shape[1]):
             return some
         return some(np.arange(len(self))).__getitem__
 
     def blocks(self, width: int) -> list[np.ndarray]:
-        return blocks(np.arange(len(self)), max(_BLOCK_CELLS // width, 1))
+        return blocks(np.arange(len(self)), block_length(width))
 
     def pooled(self, columns: Scores, residuals: np.ndarray, width: int) -> Pooled:
         """Blocks of rows, their scores, and the sums of the scores that each may depend on."""
-        each = residuals / np.sqrt(self.counts)
-
-        def scores(rows: np.ndarray) -> np.ndarray:
-            return columns(rows) * each[rows, None]
-
-        if self.dependence is not None:
-            yield from self.dependence.pooled(scores, max(_BLOCK_CELLS // width, 1))
-            return
-        for rows in self.blocks(width):
-            own = scores(rows)
-            yield rows, own, own
+        return pooled(self.dependence, columns, residuals / np.sqrt(self.counts), width)
 
     def score_covariance(self, columns: Scores, residuals: np.ndarray, width: int) -> np.ndarray:
-        total = sum(own.T @ near for _, own, near in self.pooled(columns, residuals, width))
+        parts = self.pooled(columns, residuals, width)
+        total = sum(compressed(own).T @ near for _, own, near in parts)
         return (total + np.transpose(total)) / 2
 
 

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import sbgam
-from sbgam.inference.robust import whitened
+from sbgam.inference.robust import dependence
 from sbgam.passes import rows
 
 pytestmark = pytest.mark.filterwarnings("ignore:cov_type not fully supported")
@@ -144,7 +144,7 @@ def test_blocks_chunks_and_saving_change_nothing(data, kind, monkeypatch, tmp_pa
     whole.save(tmp_path / "fit.sbgam")
     expected = numbers(whole)
     assert_allclose(numbers(sbgam.load(tmp_path / "fit.sbgam")), expected, rtol=1e-12)
-    monkeypatch.setattr(whitened, "_BLOCK_CELLS", 400)
+    monkeypatch.setattr(dependence, "_BLOCK_CELLS", 400)
     monkeypatch.setattr(rows, "CHUNK_ROWS", 150)
     assert_allclose(numbers(fit()), expected, rtol=1e-5)
 
