@@ -81,9 +81,9 @@ class Located(NamedTuple):
         return values if self.factor is None else (values.T * self.factor).T
 
 
-def _locate(sample: Sample, slots: Slots, members: list[int], codes: np.ndarray) -> Located:
+def _locate(sample: Sample, slots: Slots, members: list[int]) -> Located:
     covariates, count = sample.covariates, len(sample)
-    factor = remainders = None
+    codes, factor, remainders = np.empty(0, dtype=np.intp), np.empty(0), None
     for j in members:
         term, x = slots.terms[j], covariates.x[j]
         by = multiplier(term.options, x, covariates.by[j])
@@ -91,15 +91,14 @@ def _locate(sample: Sample, slots: Slots, members: list[int], codes: np.ndarray)
         own = term.codes(x[rows])
         remainder = term.remainders(x[rows], own)
         if by is None:
-            codes[:] = own
-            return Located(codes, None, remainder)
-        if factor is None:
-            codes[:], factor = 0, np.zeros(count)
+            return Located(own.astype(np.intp, copy=False), None, remainder)
+        if j == members[0]:
+            codes, factor = np.zeros(count, dtype=np.intp), np.zeros(count)
         codes[rows], factor[rows] = own + slots.places[j][1].start, by[rows]
         if remainder is not None:
             remainders = np.zeros(count, dtype=np.float32) if remainders is None else remainders
             remainders[rows] = remainder
-    return Located(codes, None if np.all(factor == 1) else factor, remainders)
+    return Located(codes, None if (factor == 1).all() else factor, remainders)
 
 
 @dataclass(frozen=True)
@@ -114,16 +113,14 @@ class Chunk:
     @classmethod
     def of(cls, sample: Sample, slots: Slots, linear: Matrix, lags: Lags | None) -> "Chunk":
         weight = row_weights(sample)
-        # One large array is much quicker to come by than many, since it gets large pages.
-        codes = np.empty((len(slots.members), len(sample)), dtype=np.intp)
-        located = [_locate(sample, slots, *each) for each in zip(slots.members, codes, strict=True)]
+        located = [_locate(sample, slots, members) for members in slots.members]
         weight = ones(len(sample)) if weight is None else weight
         return cls(sample, weight, linear, slots, located, lags)
 
     def rebinned(self, slots: Slots, changed: Collection[int]) -> "Chunk":
         """The same rows, when the terms at these positions have other bins."""
         located = [
-            _locate(self.sample, slots, members, np.empty(len(self), dtype=np.intp))
+            _locate(self.sample, slots, members)
             if any(j in changed for j in members)
             else own
             for members, own in zip(slots.members, self.located, strict=True)

@@ -174,14 +174,7 @@ def _line_products(left: Matrix, weights: np.ndarray, right: Matrix) -> Matrix:
 
 def _by_rows(linear: Matrix) -> Matrix:
     """A row at a time in memory, which is how sparse products read it."""
-    if not isinstance(linear, np.ndarray) or linear.flags.c_contiguous:
-        return linear
-    found, step = np.empty(linear.shape), max(_BLOCK_CELLS // linear.shape[1], 512)
-    for start in range(0, len(linear), step):
-        rows = slice(start, start + step)
-        for k in range(linear.shape[1]):  # several times quicker than NumPy's own copy
-            found[rows, k] = linear[rows, k]
-    return found
+    return np.ascontiguousarray(linear) if isinstance(linear, np.ndarray) else linear
 
 
 def _sparse_whole(blocks: Sequence[Block], shape: tuple[int, int]) -> sparse.csr_array:
