@@ -15,6 +15,7 @@ from sbgam.solver.matrices.cholesky import Cholesky
 # at 3,000 and 100,000 rows.
 _WEAK_EDF, _MOST = 7.0, 3.0
 _STEP = 1.07
+_AS_GOOD = 2.0  # a difference in Cp that one degree of freedom makes
 _HOPELESS = 10.0  # a rise of Cp that is bias, which only grows with the span
 
 
@@ -49,4 +50,11 @@ def widened(point: Evaluation, j: int, information: np.ndarray) -> float:
         errors.append(squares - 2 * precision @ inverse.diagonal())
         if errors[-1] > min(errors) + _HOPELESS:
             break
-    return float(f"{trials[np.argmin(errors), 0]:.3g}")
+    return float(f"{trials[_widest_minimum(np.array(errors)), 0]:.3g}")
+
+
+def _widest_minimum(errors: np.ndarray) -> int:
+    """The last local minimum that is about as low as any. Noise makes the earlier ones."""
+    falling = np.append(True, errors[1:] < errors[:-1])
+    good = np.flatnonzero(falling & (errors < errors.min() + _AS_GOOD))
+    return int(good[-1]) if len(good) else 0
