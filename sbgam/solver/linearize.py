@@ -182,8 +182,9 @@ def inherit_sums(space: Space, wider: Space) -> None:
             continue
         if new.term.levels or new.size > old.size or (new.smoother or old.smoother):
             return
-        if np.abs(new.table - old.table[:, : new.size]).max(initial=0) > 1e-12:
-            return
+        for rows in slice(2), slice(None):  # most tables that differ show it at once
+            if np.abs(new.table[rows] - old.table[rows, : new.size]).max(initial=0) > 1e-12:
+                return
         kept[own[:, new.size :]] = False
     vector, loss, pearson, score, (gram, by_bin, at) = latest.moved(latest.vector * kept)
     if (latest.vector - vector) ** 2 @ gram.diagonal() < _MOST_CANCELLATION * pearson:
