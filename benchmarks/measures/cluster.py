@@ -63,6 +63,9 @@ def show_dask(designs: Sequence[Design], options: argparse.Namespace) -> None:
         folder = Path(name, "data")
         folder.mkdir()
         n, size = write_parquet(design, folder, 1.1 * WORKERS * limit, options.seed)
+        # First, since a cluster leaves settings in the environment that slow a new process down.
+        in_memory = replace(design, n=min(n, options.rows))
+        per_row = median_run(in_memory, options).seconds / in_memory.n
         cluster = LocalCluster(
             n_workers=WORKERS,
             threads_per_worker=1,
@@ -99,8 +102,7 @@ def show_dask(designs: Sequence[Design], options: argparse.Namespace) -> None:
     measured = (
         f"means differ by {number(gap, '.1g')}" if killed else "the fit ended before the kill"
     )
-    in_memory = replace(design, n=min(n, options.rows))
-    cost = (seconds / n) / (median_run(in_memory, options).seconds / in_memory.n)
+    cost = seconds / n / per_row
     targets = [
         at_most(f"time per row against {in_memory.n:,} rows in memory", cost, 2.5),
         ("fits data larger than the workers' memory", f"{number(seconds, '.1f')} s", seconds > 0),
