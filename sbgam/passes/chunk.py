@@ -120,9 +120,7 @@ class Chunk:
     def rebinned(self, slots: Slots, changed: Collection[int]) -> "Chunk":
         """The same rows, when the terms at these positions have other bins."""
         located = [
-            _locate(self.sample, slots, members)
-            if any(j in changed for j in members)
-            else own
+            _locate(self.sample, slots, members) if any(j in changed for j in members) else own
             for members, own in zip(slots.members, self.located, strict=True)
         ]
         return replace(self, slots=slots, located=located)
