@@ -28,7 +28,9 @@ class Axis:
 
     def encode(self, values: Any, name: str = "x") -> np.ndarray:
         """A one-dimensional float array, with NaN for what is missing. `name` is for errors."""
-        series = as_series([np.asarray(values)[()]] if is_scalar(values) else values, name)
+        if is_scalar(values):  # pandas 2.1 cannot read a date from NumPy's own strings
+            values = [str(values) if isinstance(values, str) else np.asarray(values)[()]]
+        series = as_series(values, name)
         series = without_categories(plain(series))
         if self.kind == "number":
             return _numbers(series, name)

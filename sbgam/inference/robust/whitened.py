@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy import sparse
 
-from sbgam.columns.indicators import compressed
+from sbgam.columns.indicators import compressed, scale_rows
 from sbgam.inference.goodness import Fitted
 from sbgam.inference.robust.dependence import (
     Clusters,
@@ -132,12 +132,11 @@ class WhitenedRows:
     def random(self, design: DesignMatrix) -> sparse.csr_array:
         """All rows of the random columns."""
         plain = sparse.vstack([design.random_rows(chunk) for chunk in self.chunks], format="csr")
-        own = sparse.csr_array(sparse.diags_array(self.root) @ plain)
+        own = scale_rows(plain, self.root)
         if self.lags is None:
             return own
         c = self._correlations
-        changes = own - sparse.diags_array(c) @ own[self.lags.previous]
-        return sparse.csr_array(sparse.diags_array(1 / np.sqrt(1 - c * c)) @ changes)
+        return scale_rows(own - scale_rows(own[self.lags.previous], c), 1 / np.sqrt(1 - c * c))
 
     def columns(
         self, design: DesignMatrix, loading: np.ndarray, matrix: np.ndarray | None = None

@@ -57,7 +57,10 @@ def _levels(matrix: sparse.csr_array) -> np.ndarray | None:
     loose = np.flatnonzero(np.diff(matrix.indptr) < count / 4)
     if len(loose) < count / 3:
         return None
-    groups = csgraph.connected_components(matrix[loose][:, loose], directed=False)[1]
+    graph = matrix[loose][:, loose]
+    # SciPy 1.11 reads only 32-bit indices here.
+    graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+    groups = csgraph.connected_components(graph, directed=False)[1]
     sizes = np.bincount(groups)
     ascending = np.sort(sizes).astype(float)
     left = count - np.cumsum(ascending)
