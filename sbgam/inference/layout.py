@@ -243,6 +243,17 @@ class Target:
             matrices += [self._matrix(piece, rows) for piece in self._ordered]
             yield sparse.csr_array(sparse.hstack(matrices, format="csr"))
 
+    def weighted_sum(self, weights: np.ndarray) -> np.ndarray:
+        """Of the rows of `blocks`. A piece that applies to none of them costs nothing."""
+        sums = [] if self.linear is None else [self.linear.T @ weights]
+        for piece in self._ordered:
+            alone, done = Target(self.layout, [piece], extend=self.extend), 0
+            sums.append(np.zeros(len(alone.columns)))
+            for block in alone.blocks() if np.any(piece.factor) else ():
+                sums[-1] += block.T @ weights[done : done + block.shape[0]]
+                done += block.shape[0]
+        return np.concatenate(sums)
+
     def _fixed_blocks(self) -> Iterator[Matrix]:
         """As `blocks`, but one piece by itself is not made sparse first."""
         if self.linear is None and len(self.pieces) == 1 and not self.is_random:

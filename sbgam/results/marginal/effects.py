@@ -51,10 +51,7 @@ class _Differences:
             if self._method.startswith("ey"):
                 mean, slope = np.log(np.abs(mean)), slope / mean
         target = predictor_target(predictor.layout, rows, extend)
-        weights, gradient, done = shares * factor * slope, np.zeros(len(target.columns)), 0
-        for block in target.blocks():
-            gradient += block.T @ weights[done : done + block.shape[0]]
-            done += block.shape[0]
+        gradient = target.weighted_sum(shares * factor * slope)
         return _Effect(factor * mean, shares @ (factor * mean), gradient)
 
     def between(
