@@ -10,16 +10,11 @@ from sbgam.fitting.estimate import Estimate, Settings, estimate, refuse_impossib
 from sbgam.fitting.shapes import constrain, lifted, refuse_ambiguous_shapes
 from sbgam.fitting.smoothing import choose, is_open, with_enough_bins
 from sbgam.inference.covariance import Resmoothing
-from sbgam.selection.degrees import TOLERANCE, stated_degrees
-from sbgam.selection.dispersion import penalized_edf, update_parameter
-from sbgam.solver.problem import Problem, with_model
+from sbgam.selection.degrees import Degrees, corrected, stated_degrees
+from sbgam.selection.family_parameter import update_parameter
+from sbgam.solver.problem import Problem
 
-_PARAMETER_ROUNDS = 30
-# A family's parameter has settled when it moves by this many standard errors. A parametric fit
-# is taken to the digits in which it can be compared with others.
-_SETTLED, _SETTLED_IF_PARAMETRIC = 0.02, 1e-6
-_ROUNDING = 1e-6  # a change of its coordinate that the differences can no longer be sure of
-_DEGREES_ROUNDS = 15
+_MAX_ROUNDS = 30
 
 
 def run(problem: Problem, settings: Settings) -> Estimate:
@@ -29,13 +24,6 @@ def run(problem: Problem, settings: Settings) -> Estimate:
     chosen = _choose_and_fit(lifted(problem), settings)
     fit = settle(constrain(apply_rule(chosen, settings), settings), settings)
     return replace(fit, failure=fit.failure or chosen.unsettled)
-
-
-def settle(fit: Estimate, settings: Settings) -> Estimate:
-    """What is left to iterate once the smoothing is chosen."""
-    if fit.problem.model.parameter is not None:
-        fit = _settle_parameter(fit, settings)
-    return _obey_degrees(fit, settings)
 
 
 def _choose_and_fit(problem: Problem, settings: Settings) -> Estimate:
@@ -50,60 +38,28 @@ def _choose_and_fit(problem: Problem, settings: Settings) -> Estimate:
     return replace(fit, correlations=found, unsettled=selection.failure)
 
 
-def _refit(
-    fit: Estimate, problem: Problem, smoothing: list[np.ndarray], settings: Settings
-) -> Estimate:
-    new = estimate(problem, smoothing, replace(settings, start="constant"), fit)
-    return replace(new, correlations=fit.correlations)
+def settle(fit: Estimate, settings: Settings) -> Estimate:
+    """Refit until the family's parameter, `df=` and `k=` are right for the finished fit.
 
-
-def _obey_degrees(fit: Estimate, settings: Settings) -> Estimate:
-    """Make `df=` and `k=` hold for the fit itself. Selection met them only in its working model."""
-    problem = fit.problem
-    degrees, binding = stated_degrees(problem.terms), set[int]()
-    for _ in range(_DEGREES_ROUNDS if degrees else 0):
-        edf = Resmoothing(fit.models.reduced).edf
-        binding |= {j for j, each in degrees.items() if each.binds(edf[j])}
-        smoothing = [own.copy() for own in fit.space.smoothing]
-        for j in binding:
-            # Aim just under a limit. What is not a straight line goes about as one over the span.
-            term, target = (
-                problem.terms[j],
-                degrees[j].edf * (1 - TOLERANCE * (not degrees[j].exact)),
-            )
-            if abs(edf[j] / target - 1) > TOLERANCE:
-                share = np.clip((edf[j] + 1) / (target + 1), 0.5, 2) ** (1 / len(term.margins))
-                for k, each in enumerate(term.smoothing_parameters(problem.calibration)):
-                    if each.power > 1 and each.low < each.high and smoothing[j][k] < each.high:
-                        smoothing[j][k] = np.clip(smoothing[j][k] * share, each.low, each.high)
-        if all(map(np.array_equal, smoothing, fit.space.smoothing)):
-            break
-        fit = _refit(fit, problem, smoothing, settings)
-    return fit
-
-
-def _settle_parameter(fit: Estimate, settings: Settings) -> Estimate:
-    """Alternate the family's parameter with the fit, at the smoothing that was chosen."""
-    earlier = None
-    for _ in range(_PARAMETER_ROUNDS):
-        problem, parameter, edf = fit.problem, fit.problem.model.parameter, 0.0
-        if problem.terms:
-            edf = penalized_edf(problem, Resmoothing(fit.models.reduced).edf)
-        edf = edf if edf > 1e-3 else 0.0  # less is a straight line's rounding error
-        at = fit.space.predictor(fit.models.top.vector)
-        model, change, errors = update_parameter(problem, at, edf)
-        tolerance = _SETTLED if edf else _SETTLED_IF_PARAMETRIC
-        if errors < tolerance or abs(change) < _ROUNDING:
+    The search has them right for a penalised fit without shapes, so that seldom needs a round.
+    """
+    degrees, binding, update = stated_degrees(fit.problem.terms), dict[int, Degrees](), None
+    if fit.problem.model.parameter is None and not degrees:
+        return fit
+    for _ in range(_MAX_ROUNDS):
+        problem, smoothing = fit.problem, fit.space.smoothing
+        edf = Resmoothing(fit.models.reduced).edf if problem.terms else np.empty(0)
+        binding |= {j: each for j, each in degrees.items() if each.binds(edf[j])}
+        if missed := {j: each for j, each in binding.items() if not each.reached(edf[j])}:
+            smoothing = corrected(fit.models.priors, edf, missed)
+        if problem.model.parameter is not None:
+            at = fit.space.predictor(fit.models.top.vector)
+            update = update_parameter(problem, at, edf, update)
+            problem = problem if update.settled else update.problem
+        if problem is fit.problem and all(map(np.array_equal, smoothing, fit.space.smoothing)):
             return fit
-        # Changes that shrink at a steady rate are added up ahead of time, by the secant rule.
-        if earlier is not None and 0.1 < change / earlier < 0.95:
-            limits = map(parameter.coordinate, parameter.limits)
-            ahead = np.clip(parameter.point[0] + change / (1 - change / earlier), *limits)
-            model, earlier = (
-                parameter.model(model.family, (ahead, *model.parameter.point[1:])),
-                None,
-            )
-        else:
-            earlier = change
-        fit = _refit(fit, with_model(problem, model), fit.space.smoothing, settings)
-    return replace(fit, failure=f"the estimate of {parameter.name} did not settle")
+        new = estimate(problem, smoothing, replace(settings, start="constant"), fit)
+        fit = replace(new, correlations=fit.correlations)
+    if update is None or update.settled:  # the diagnostics warn of a `df=` that is out of reach
+        return fit
+    return replace(fit, failure=f"the estimate of {problem.model.parameter.name} did not settle")

@@ -7,9 +7,10 @@ import numpy as np
 
 from sbgam.selection.descent import Bounds, minimize
 from sbgam.selection.restricted import Evaluation, Restricted
+from sbgam.solver.linearize import Linearization
 from sbgam.terms.protocol import Term
 
-TOLERANCE = 1e-4  # of the degrees of freedom, as a share of their target
+_TOLERANCE = 1e-4  # of the degrees of freedom, as a share of their target
 _MAX_ROUNDS, _MAX_STEPS = 4, 40
 
 
@@ -19,6 +20,10 @@ class Degrees(NamedTuple):
 
     def binds(self, edf: float) -> bool:
         return self.exact or edf > self.edf
+
+    def reached(self, edf: float) -> bool:
+        """Whether a term that it binds is near enough. A limit may not be passed."""
+        return -_TOLERANCE < edf / self.edf - 1 < _TOLERANCE * self.exact + 1e-12
 
 
 def stated_degrees(terms: Sequence[Term]) -> dict[int, Degrees]:
@@ -43,13 +48,33 @@ def constrained(
     point, binding = minimize(criterion, start, bounds, tolerance), dict[int, float]()
     for _ in range(_MAX_ROUNDS):
         binding |= {j: each.edf for j, each in degrees.items() if each.binds(point.edf(j))}
-        if all(abs(point.edf(j) / edf - 1) < TOLERANCE for j, edf in binding.items()):
+        if all(abs(point.edf(j) / edf - 1) < _TOLERANCE for j, edf in binding.items()):
             break
         point, held = _match(point, bounds, binding)
         point = minimize(
             criterion, point.smoothing, bounds.holding(held, point.smoothing), tolerance
         )
     return point
+
+
+def corrected(
+    working: Linearization, edf: np.ndarray, degrees: Mapping[int, Degrees]
+) -> list[np.ndarray]:
+    """Spans at which a fit whose terms have these `edf` would have those in `degrees`.
+
+    A finished fit differs from its `working` model if it has the paper's curves or a binding shape.
+    So that model is asked to change by the factor that the fit needs, of at most two.
+    """
+    criterion, space = Restricted(working), working.space
+    point = criterion.at(np.concatenate(space.smoothing))
+    terms, calibration = space.problem.terms, space.problem.calibration
+    bounds = Bounds.of([each for term in terms for each in term.smoothing_parameters(calibration)])
+    bounds = bounds.holding((bounds.power == 1) | (point.smoothing >= bounds.high), point.smoothing)
+    targets = {
+        j: point.edf(j) * np.clip(each.edf / max(edf[j], 1e-12), 0.5, 2)
+        for j, each in degrees.items()
+    }
+    return criterion.split(_match(point, bounds, targets)[0].smoothing)
 
 
 def _match(
@@ -71,11 +96,11 @@ def _match(
     for _ in range(_MAX_STEPS):
         edf = np.maximum([point.edf(j) for j in targets], 1e-12)
         # Aim just below, so that a limit holds and one degree of freedom is the line itself.
-        misses = np.log(edf / list(targets.values())) + TOLERANCE / 10
+        misses = np.log(edf / list(targets.values())) + _TOLERANCE / 10
         rates = point.shares * (1 - point.shares) @ point.rates @ directions / edf
         steps = np.clip(misses / np.maximum(rates, 1e-12), -3, 3)
         smoothing = np.clip(point.smoothing * np.exp(directions @ steps), bounds.low, bounds.high)
-        if np.abs(misses).max() < TOLERANCE / 100 or (smoothing == point.smoothing).all():
+        if np.abs(misses).max() < _TOLERANCE / 100 or (smoothing == point.smoothing).all():
             break
         point = criterion.at(smoothing)
     return point, held | (directions.sum(axis=1) > 0)

@@ -16,9 +16,9 @@ import numpy as np
 from sbgam.selection.covariances import best_covariance, with_covariance
 from sbgam.selection.degrees import Degrees, constrained
 from sbgam.selection.descent import Bounds, minimize
-from sbgam.selection.dispersion import penalized_edf, update_parameter
 from sbgam.selection.dropping import trial_smoothing, worth_dropping, worth_recalling
 from sbgam.selection.error_parameters import best_correlation
+from sbgam.selection.family_parameter import update_parameter
 from sbgam.selection.laplace import TOLERANCE, advance, at_mode, expansion, improvement
 from sbgam.selection.local_bandwidths import localized
 from sbgam.selection.residuals import (
@@ -30,7 +30,7 @@ from sbgam.selection.residuals import (
 )
 from sbgam.selection.restricted import Evaluation, Restricted, dispersion_range
 from sbgam.solver.linearize import Linearization, linearize
-from sbgam.solver.problem import Problem, with_model
+from sbgam.solver.problem import Problem
 from sbgam.solver.space import Space
 from sbgam.terms.protocol import DROPPED, Component
 
@@ -188,17 +188,18 @@ class _Search:
     def with_parameter(self, here: Evaluation) -> tuple[Evaluation, bool]:
         """At the family's best parameter, and whether that has moved far."""
         space, problem = here.criterion.space, here.criterion.space.problem
-        edf = penalized_edf(problem, [here.edf(j) for j in range(len(problem.terms))])
+        edf = [here.edf(j) for j in range(len(problem.terms))]
         update = update_parameter(problem, space.predictor(here.criterion.state.vector), edf)
-        self.problem = with_model(problem, update.model)
+        self.problem = update.problem
         other = self.priors(here.smoothing, Space(self.problem, space.components))
         return _moved(here, other), update.errors > _PARAMETER_SETTLED
 
     def begin(self, start: np.ndarray | None, near: Selection | None) -> Evaluation:
         problem = self.problem
         if problem.model.parameter is not None and near is None:
-            update = update_parameter(problem, line_predictor(problem, problem.first_lines), 0.0)
-            problem = self.problem = with_model(problem, update.model)
+            lines = line_predictor(problem, problem.first_lines)
+            update = update_parameter(problem, lines, np.zeros(len(problem.terms)))
+            problem = self.problem = update.problem
         if start is None:
             start = self.starts
             # Until they are fitted, correlated errors and the effects of groups look like detail.

@@ -1,7 +1,7 @@
 """A family's own parameter: the negative binomial's α, the beta's precision or Tweedie's power.
 
 Each gives its log-likelihood at given means, as a function of a `point` whose first coordinate is
-the parameter on a scale without limits. `selection.dispersion` maximises that, whichever it is.
+the parameter on a scale without limits. `selection.family_parameter` maximises that.
 """
 
 import copy

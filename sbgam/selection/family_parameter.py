@@ -7,34 +7,55 @@ model that has none gets the plain maximum likelihood estimate.
 """
 
 from collections.abc import Sequence
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, cached_property
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
 from sbgam.families.glm.quasilikelihood import Quasilikelihood
 from sbgam.passes.chunk import Chunk, Predictor
-from sbgam.solver.problem import Problem
+from sbgam.solver.problem import Problem, with_model
 
 _STEP = 1e-3  # of the differences, in a coordinate; it errs by about a sixth of its square
 _LONGEST_STEP = 2.0
 _MAX_PASSES = 60
 # A Newton step below this is the last: it leaves about its square, and another round will follow.
 _LAST_STEP = 0.1
+# The parameter has settled when it moves by this many standard errors. A parametric fit is taken to
+# the digits in which it can be compared with others.
+_SETTLED, _SETTLED_IF_PARAMETRIC = 0.02, 1e-6
+_ROUNDING = 1e-6  # a change of its coordinate that the differences can no longer be sure of
 
 
-class Update(NamedTuple):
-    model: Quasilikelihood
+@dataclass(frozen=True)
+class Update:
+    """A move of the parameter, from where it is in `start`."""
+
+    start: Problem
+    point: np.ndarray
     change: float  # in the parameter's coordinate
     errors: float  # the same, in standard errors
+    penalized: bool  # whether the fit has any bends or random effects
+    extrapolated: bool = False
+
+    @cached_property
+    def problem(self) -> Problem:
+        model = self.start.model
+        return with_model(self.start, model.parameter.model(model.family, self.point))
+
+    @property
+    def settled(self) -> bool:
+        tolerance = _SETTLED if self.penalized else _SETTLED_IF_PARAMETRIC
+        return self.errors < tolerance or abs(self.change) < _ROUNDING
 
 
-def penalized_edf(problem: Problem, edf: Sequence[float] | np.ndarray) -> float:
+def _penalized_edf(problem: Problem, edf: Sequence[float] | np.ndarray) -> float:
     """The degrees of freedom that the terms spend beyond their constants and straight lines."""
     block = problem.block
     lines = [own.stop - own.start + len(block.own_constant(j)) for j, own in enumerate(block.lines)]
-    return float(np.maximum(np.subtract(edf, lines), 0).sum())
+    total = float(np.maximum(np.subtract(edf, lines), 0).sum())
+    return total if total > 1e-3 else 0.0  # less is a straight line's rounding error
 
 
 @cache
@@ -78,8 +99,29 @@ def _pearson(chunk: Chunk, model: Quasilikelihood, at: Predictor) -> float:
     return model.pearson(chunk.weight, model.score(u, chunk.y), model.information(u))
 
 
-def update_parameter(problem: Problem, at: Predictor, edf: float) -> Update:
-    """Newton's method from the present value. `edf` are the fit's penalised degrees of freedom."""
+def update_parameter(
+    problem: Problem,
+    at: Predictor,
+    edf: Sequence[float] | np.ndarray,
+    earlier: Update | None = None,
+) -> Update:
+    """The best parameter for a fit with this predictor, whose terms have these `edf`.
+
+    Alternating this with the fit converges at a steady rate. So after an `earlier` update, the
+    changes that are still to come are added up ahead of time (Aitken's extrapolation).
+    """
+    spent, parameter = _penalized_edf(problem, edf), problem.model.parameter
+    point, information = _maximize(problem, at, min(spent / problem.nobs, 1.0))
+    change = point[0] - parameter.point[0]
+    rate = change / earlier.change if earlier and earlier.change and not earlier.extrapolated else 0
+    if steady := 0.1 < rate < 0.95:
+        limits = map(parameter.coordinate, parameter.limits)
+        point[0] = np.clip(parameter.point[0] + change / (1 - rate), *limits)
+    return Update(problem, point, change, abs(change) * information**0.5, spent > 0, steady)
+
+
+def _maximize(problem: Problem, at: Predictor, leverage: float) -> tuple[np.ndarray, float]:
+    """Newton's method from the present value. It also gives the parameter's information."""
     model, parameter = problem.model, problem.model.parameter
     point, count = np.array(parameter.point), len(parameter.point)
     if np.isnan(point).any():  # a dispersion that has no value yet
@@ -88,7 +130,7 @@ def update_parameter(problem: Problem, at: Predictor, edf: float) -> Update:
     if not parameter.orthogonal and problem.block.has_constant:
         point = np.append(point, 0.0)
     low, high = map(parameter.coordinate, parameter.limits)
-    stencil, leverage = _stencil(len(point)), min(edf / problem.nobs, 1.0)
+    stencil = _stencil(len(point))
     best, value, step, information = point, -np.inf, np.zeros(len(point)), 0.0
     for _ in range(_MAX_PASSES):
         values = problem.rows.total(_criterion, model, at, best + step + stencil, leverage)
@@ -106,10 +148,7 @@ def update_parameter(problem: Problem, at: Predictor, edf: float) -> Update:
         if np.abs(step).max() < _LAST_STEP:
             best = best + step
             break
-    change = best[0] - point[0]
-    return Update(
-        parameter.model(model.family, best[:count]), change, abs(change) * information**0.5
-    )
+    return best[:count].copy(), information
 
 
 def _newton_step(gradient: np.ndarray, information: np.ndarray) -> np.ndarray:
