@@ -23,7 +23,7 @@ from sbgam.terms.kinds import register
 from sbgam.terms.margin import LINE_SPAN, MAX_GRID_POINTS, points_for
 from sbgam.terms.protocol import Calibration, Component, SmoothingParameter
 from sbgam.terms.saved import State
-from sbgam.terms.surfaces.averaged import PILOT_WIDEST, Surface, WavePlanes
+from sbgam.terms.surfaces.averaged import Surface, WavePlanes
 from sbgam.terms.surfaces.region import Region
 from sbgam.terms.surfaces.sheets import Sheet
 
@@ -232,7 +232,7 @@ class SurfaceFit(LocalFit):
     def pilot(self) -> Component:
         """Averaged local planes with the same windows, whose bias is of smaller order."""
         calibration = replace(self.calibration, stabilize=True)
-        spans = np.minimum(_PILOT_SHARE * self.smoothing[:2], PILOT_WIDEST)
+        spans = np.minimum(_PILOT_SHARE * self.smoothing[:2], Surface.pilot_widest)
         waves = self.term.prior(np.append(spans, 1.0), calibration)
         assert isinstance(waves, WavePlanes)
         arguments = waves.term, waves.smoothing, calibration, waves.basis_matrix

@@ -2,5 +2,5 @@
 
 # Each of these registers its kinds, or how they are written.
 from sbgam.terms import curve, curve_spelling  # noqa: F401
-from sbgam.terms.random import correlated, departures, effects, markov_field  # noqa: F401
-from sbgam.terms.surfaces import averaged, by_level, spelling  # noqa: F401
+from sbgam.terms.random import by_level, correlated, departures, effects, markov_field  # noqa: F401
+from sbgam.terms.surfaces import averaged, spelling  # noqa: F401

@@ -6,37 +6,40 @@ where the information is high, and widens across a gap. The data choose the span
 local bandwidths, which turn the waves into the modes of `smoothing.modes`.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from bisect import bisect_left
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
 
 from sbgam.constraints.inequalities import nodes, smooth_rows
 from sbgam.formula import SmoothTerm
-from sbgam.smoothing.gain import ORDER
 from sbgam.smoothing.grid import Grid
+from sbgam.smoothing.kernels import Kernel
 from sbgam.smoothing.modes import Modes
 from sbgam.smoothing.warp import Warp
 from sbgam.smoothing.waves import Waves
-from sbgam.terms import spectrum
 from sbgam.terms.basis import Basis
 from sbgam.terms.kinds import register
 from sbgam.terms.margin import Margin
 from sbgam.terms.protocol import (
-    SHRINKAGE,
     Calibration,
     Component,
     SmoothingParameter,
-    Term,
-    TestedColumns,
 )
 from sbgam.terms.saved import State, at_most, dump_axis, load_grid, load_numbers, load_warp, require
+from sbgam.terms.scan import Plan
+from sbgam.terms.spectrum import halved, order_parameter
+from sbgam.terms.wave_term import Spectrum, WaveTerm
 
-# The pilot's span, as a share of the curve's and at most; set on the coverage benchmark. A curve
-# that is fitted as a straight line may still bend a little, and its band must allow for that.
-PILOT_SHARE, PILOT_WIDEST = 0.75, 0.28
-# Local bandwidths are uncertain too. So the share falls further, as this power of the narrowest.
+# Waves are kept up to this multiple of the frequency that is halved. Their gain there is 0.2%
+# at the usual order, and 2% in a pilot fit.
+_HEADROOM = 2.8
+_COUNTS = (12, 18, 26, 40, 60, 90, 134, 200, 300, 450, 676, 1000, 1500, 2250, 3400, 5000)
+_MOST_AUTOMATIC = 676  # which allows some 300 degrees of freedom
+_FEW_DF = 10  # a lower limit than this leaves none to spend on faster waves
+# Local bandwidths are uncertain too. So a pilot's span falls as this power of the narrowest.
 _PILOT_POWER = 0.35
 # No wave bends at the ends of its bar, as a curve may. So this share of the bar lies past each end.
 _INSET = 0.1
@@ -45,11 +48,8 @@ _INSET = 0.1
 # bandwidths.
 _FINEST, _LOCAL_WAVES, _MOST_MODES = 0.25, 134, 300
 _BINS_PER_SPAN = 16  # with fewer, a curve moves within a bin by a good part of its error
-# A test looks at this many waves, or twice the edf of a curve that has more than `_NULL_EDF`. A
-# term with no effect never has so many, so the wider look does not disturb the test's level.
-_TESTED_WAVES, _NULL_EDF = spectrum.COUNTS[0], 10
+_NULL_EDF = 10  # a curve with no effect never has so many degrees of freedom
 _STRAIGHT = 1e-11  # waves this much smaller than the line are what the widest span leaves
-_SLIGHT_BEND = 0.05  # the mean square below which the line in t is just the line in x
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class WaveCurve(Basis):
     def load(cls, state: State, options: SmoothTerm) -> "WaveCurve":
         count, (centre,) = state["waves"], load_numbers([state["centre"]], options).tolist()
         require(type(count) is int and count > 0, f"{options.label} has no waves")
-        at_most(count, spectrum.COUNTS[-1], "waves in a curve")
+        at_most(count, _COUNTS[-1], "waves in a curve")
         warp, inset = load_warp(state, options), state["inset"]
         require(type(inset) is float and 0 <= inset < 0.5, f"{options.label} has an invalid inset")
         return cls(warp, centre, Waves(count, warp.periodic, inset), load_grid(state, options))
@@ -102,76 +102,124 @@ class WaveCurve(Basis):
         return smooth_rows(shape, x, lambda at: self.inside(at, 1))
 
 
+def _span_for(kernel: Kernel, count: float) -> float:
+    """The least span for which `count` waves are enough."""
+    return _HEADROOM * float(halved(kernel, count))
+
+
+@cache
+def least_span(kernel: Kernel, most: int) -> float:
+    """The least span that is chosen with `most` waves. It uses up some of the headroom."""
+    return float(f"{0.75 * _span_for(kernel, most):.2g}")
+
+
+def _at_least(count: float) -> int:
+    return _COUNTS[bisect_left(_COUNTS, count, hi=len(_COUNTS) - 1)]
+
+
 @register
 @dataclass(frozen=True)
-class Curve(Term):
+class Curve(WaveTerm):
     kinds, basis_class, panel = ("curve",), WaveCurve, "curve"
+    widest_span, pilot_share, pilot_widest, line_places = 8.0, 0.75, 0.28, (1,)
 
     @property
     def margin(self) -> Margin:
         return self.margins[0]
 
     @property
-    def _stands_in(self) -> bool:
-        """Whether it only helps to choose the bandwidth of the paper's curve."""
+    def positions(self) -> np.ndarray:
+        return self.margin.positions[None]
+
+    @property
+    def stands_in(self) -> bool:
+        """Whether it only serves another term, and so has a plain kernel that stops at the ends."""
         return not (self.options.adaptive and self.degree)
 
     @property
     def chooses_kernel(self) -> bool:
         """`m=` asks for a classical penalty, which has equal bandwidths."""
-        return not (self._stands_in or self.options.penalty_order) and len(self.mass) > 2
+        return not (self.stands_in or self.options.penalty_order) and len(self.mass) > 2
+
+    @cached_property
+    def order(self) -> SmoothingParameter:
+        if self.chooses_kernel and (self.options.max_df or np.inf) < _FEW_DF:
+            return order_parameter(None, limited=True)
+        return super().order
+
+    @cached_property
+    def resolvable(self) -> int:
+        """The most waves that are of any use: half as many again as there are distinct values."""
+        return _at_least(1.5 / self.margin.spacing)
 
     def most_waves(self, calibration: Calibration) -> int:
-        return spectrum.most_waves(min(calibration.most_points, calibration.most_coefficients))
+        """The most for a span that is chosen."""
+        limit = min(calibration.most_points, calibration.most_coefficients, _MOST_AUTOMATIC)
+        return _COUNTS[max(bisect_left(_COUNTS, limit + 1) - 1, 0)]
 
-    def smoothing_parameters(self, calibration: Calibration) -> tuple[SmoothingParameter, ...]:
-        span = spectrum.span_parameter(self.margin, self.kernel, self.most_waves(calibration))
-        order = None if self.chooses_kernel else spectrum.given_order(self.margins) or ORDER
-        shrinkage = [SHRINKAGE] * self.shrinks(calibration.select)
-        limited = (self.options.max_df or np.inf) < spectrum.FEW_DF
-        return (span, spectrum.order_parameter(order, limited), *shrinkage)
-
-    @property
-    def _inset(self) -> float:
-        return 0.0 if self._stands_in or self.margin.periodic else _INSET
-
-    def _wave_count(self, span: float, narrowest: float, calibration: Calibration) -> int:
+    def least_span(self, margin: Margin, calibration: Calibration) -> float:
+        # Where the values are so few that waves cannot run out, only the data limit the span.
         most = self.most_waves(calibration)
-        least = min(span, spectrum.span_for(self.kernel, min(most, _LOCAL_WAVES)))
-        finest = max(span * max(narrowest, _FINEST), least)
-        return spectrum.wave_count(self.margin, self.kernel, finest, most)
+        return least_span(self.kernel, most if self.resolvable > most else _COUNTS[-1])
 
-    def prior(
-        self, smoothing: np.ndarray, calibration: Calibration, earlier: Component | None = None
-    ) -> Component:
-        if not isinstance(earlier, Spectrum):
-            count = self._wave_count(smoothing[0], 1.0, calibration)
-            modes = Modes(Waves(count, self.margin.periodic, self._inset))
-            return self.in_modes(smoothing, calibration, modes, 0.0)
-        count = self._wave_count(smoothing[0], earlier.own.narrowest, calibration)
-        waves = Waves(max(count, earlier.size), self.margin.periodic, self._inset)
-        if waves == earlier.own.waves and self.shares_bins(earlier):
-            new = {"smoothing": smoothing, "calibration": calibration, "span": smoothing[0]}
-            return replace(earlier, term=self, **new)
-        return self.in_modes(
-            smoothing, calibration, Modes(waves, earlier.own.profile), earlier.cost
-        )
+    def wave_count(self, span: float, narrowest: float, calibration: Calibration) -> int:
+        """For local bandwidths that go down to the share `narrowest` of the span."""
+        kernel, most = self.kernel, self.most_waves(calibration)
+        least = min(span, _span_for(kernel, min(most, _LOCAL_WAVES)))
+        finest = max(span * max(narrowest, _FINEST), least)
+        count = min(_at_least(_span_for(kernel, finest) * (1 - 1e-12)), self.resolvable)
+        return min(count, most) if finest >= least_span(kernel, most) else count
+
+    def reach(
+        self, smoothing: np.ndarray, calibration: Calibration, earlier: Spectrum | None
+    ) -> tuple[np.ndarray, bool]:
+        narrowest = earlier.own.narrowest if isinstance(earlier, CurveModes) else 1.0
+        count = self.wave_count(smoothing[0], narrowest, calibration)
+        count = max(count, earlier.size if earlier else 0)
+        return np.array([count]), count >= self.resolvable
+
+    def in_waves(
+        self,
+        smoothing: np.ndarray,
+        calibration: Calibration,
+        reach: tuple[np.ndarray, bool],
+        earlier: Spectrum | None,
+    ) -> Spectrum:
+        periodic = self.margin.periodic
+        waves = Waves(int(reach[0][0]), periodic, 0.0 if self.stands_in or periodic else _INSET)
+        if not isinstance(earlier, CurveModes):
+            return self.in_modes(smoothing, calibration, Modes(waves), 0.0)
+        modes = Modes(waves, earlier.own.profile)
+        return self.in_modes(smoothing, calibration, modes, earlier.cost)
 
     def in_modes(
         self, smoothing: np.ndarray, calibration: Calibration, modes: Modes, cost: float
-    ) -> "Spectrum":
-        matrix, removed = spectrum.centred_waves(self.margin, modes.waves, self.line_count > 0)
+    ) -> "CurveModes":
+        matrix, count = modes.waves.at(self.margin.positions), modes.waves.count
+        removed = self.take_out_lines(matrix)
         if self.straight and not self.degree:  # a stand-in for local constants, which have no line
             matrix[:, 0] = np.sqrt(12) * self.margin.standardize(self.points)
         if modes.profile is not None:
             matrix, removed = matrix @ modes.rotation, removed @ modes.rotation
-        return Spectrum(
-            self, smoothing, calibration, matrix, modes, removed, smoothing[0], cost=cost
+        return CurveModes(
+            *(self, smoothing, calibration, matrix, modes),
+            reach=np.array([count]),
+            full=count >= self.resolvable,
+            removed=removed,
+            reported_spans=smoothing,
+            cost=cost,
         )
 
-    def finer_start(self, scores: np.ndarray, noise: float) -> np.ndarray | None:
-        span = spectrum.scan(self.margin, self.kernel, scores, noise)
-        return None if span is None else np.array([span])
+    @property
+    def scan_plan(self) -> Plan:
+        """The lowest order is the quickest to see fine detail."""
+        return Plan(min(self.resolvable, _MOST_AUTOMATIC), _HEADROOM, 26, (4.0,))
+
+    def holds(self, waves: np.ndarray) -> np.ndarray:
+        return waves[0] < len(self.mass)
+
+    def tested_count(self, edf: float) -> int:
+        return 2 * int(edf) if edf > _NULL_EDF else _COUNTS[0]
 
     def outgrows_bins(self, smoothing: np.ndarray) -> bool:
         binned = self.options.adaptive and not self.margin.bins.exact
@@ -179,11 +227,7 @@ class Curve(Term):
 
     def doubts(self, smoothing: np.ndarray, calibration: Calibration) -> list[str]:
         span, most = self.smoothing_parameters(calibration)[0], self.most_waves(calibration)
-        if (
-            span.low == span.high
-            or smoothing[0] > span.low
-            or spectrum.resolvable(self.margin) <= most
-        ):
+        if span.low == span.high or smoothing[0] > span.low or self.resolvable <= most:
             return []
         return [
             f"{self.label} has more detail than the narrowest automatic windows can follow. "
@@ -192,13 +236,11 @@ class Curve(Term):
 
 
 @dataclass(frozen=True)
-class Spectrum(Component):
-    """A curve's modes. Its parameters are the span, the order and any `SHRINKAGE`."""
+class CurveModes(Spectrum):
+    """A curve's waves or, with local bandwidths, their modes."""
 
     term: Curve
     own: Modes
-    removed: np.ndarray  # the constant and the line that were taken out of each mode
-    span: float  # which sets the grid, for the curve and its pilot alike
 
     @property
     def modes(self) -> Modes | None:
@@ -207,59 +249,38 @@ class Spectrum(Component):
     def in_modes(self, smoothing: np.ndarray, modes: Modes, cost: float) -> Component:
         return self.term.in_modes(smoothing, self.calibration, modes, cost)
 
-    def _log_odds(self, smoothing: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-        order = spectrum.order_of(smoothing[:, 1:2])
-        spans = smoothing[:, :1] * self.own.waves.length  # as shares of the bar
-        return spectrum.wave_penalty(self.term.kernel, spans, frequencies, order)
+    @cached_property
+    def frequencies(self) -> np.ndarray:
+        return self.own.frequencies[None]
 
     @property
-    def _information(self) -> float:
-        """In one wave, if the data covered the whole bar evenly."""
-        return self.calibration.information * self.term.weight / self.own.waves.length
+    def crowding(self) -> float:
+        return 1 / self.own.waves.length
 
-    def log_penalty(self, smoothing: np.ndarray) -> np.ndarray:
-        return np.log(self._information) + self._log_odds(smoothing, self.own.frequencies)
+    @property
+    def rotation(self) -> np.ndarray:
+        return self.own.rotation
+
+    @property
+    def pilot_share(self) -> float:
+        return self.term.pilot_share * max(self.own.narrowest, _FINEST) ** _PILOT_POWER
+
+    def log_penalty_at(self, smoothing: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        """The frequencies are along the bar, so the span is taken as a share of that."""
+        return super().log_penalty_at(smoothing[:, :2] * [self.own.waves.length, 1], frequencies)
 
     def log_precision_at(self, smoothing: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-        penalty = self._information * np.exp(self._log_odds(smoothing, frequencies))
+        penalty = np.exp(self.log_penalty_at(smoothing, frequencies[None]))
         return np.log(penalty + self.calibration.ridge * self.term.square)
 
     def carry(self, earlier: Component, coefficients: np.ndarray) -> np.ndarray:
-        assert isinstance(earlier, Spectrum)
+        assert isinstance(earlier, CurveModes)
         if earlier.own is self.own:
             return coefficients
-        return super().carry(earlier, coefficients @ earlier.own.rotation.T) @ self.own.rotation
-
-    @property
-    def least_smoothing(self) -> np.ndarray:
-        least = np.zeros(len(self.smoothing))
-        if self.size < spectrum.resolvable(self.term.margin):
-            least[0] = spectrum.span_for(self.term.kernel, 2.5 * self.size)
-        return least
+        return super().carry(earlier, coefficients @ earlier.rotation.T) @ self.rotation
 
     @cached_property
     def basis(self) -> WaveCurve:
-        margin = self.term.margin
-        grid = margin.grid(max(self.span * self.own.narrowest, min(self.span, 1 / self.size)))
+        margin, span = self.term.margin, self.reported_spans[0]
+        grid = margin.grid(max(span * self.own.narrowest, min(span, 1 / self.size)))
         return WaveCurve(margin.warp, margin.centre, self.own.waves, grid)
-
-    @cached_property
-    def to_basis(self) -> np.ndarray:
-        matrix = np.eye(2 + self.size)
-        matrix[1, 1] = self.term.square**-0.5
-        matrix[:, 2:] = np.vstack([-self.removed, self.own.rotation])
-        return matrix if self.term.line_count else np.delete(matrix, 1, axis=1)
-
-    def pilot(self) -> Component:
-        # A line that has been shrunk away is let back in, as a bend is.
-        share = PILOT_SHARE * max(self.own.narrowest, _FINEST) ** _PILOT_POWER
-        span = min(share * self.smoothing[0], PILOT_WIDEST)
-        return replace(self, smoothing=np.array([span, self.smoothing[1]]))
-
-    def tested_columns(self, edf: float) -> TestedColumns:
-        term, lines = self.term, self.term.line_count
-        count = 2 * int(edf) if edf > _NULL_EDF else _TESTED_WAVES
-        columns = np.arange(lines + min(count, self.size))
-        if lines and term.mass @ self.basis_matrix[:, 0] ** 2 < _SLIGHT_BEND * term.mass.sum():
-            columns = np.append(np.delete(columns, lines), lines)  # it is the last to be tried
-        return TestedColumns(columns, len(term.straight), self.own.waves.periodic)

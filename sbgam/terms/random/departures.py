@@ -17,14 +17,15 @@ from sbgam.formula.smooths.spelling import spelling
 from sbgam.formula.variables import Variable
 from sbgam.terms.kinds import register
 from sbgam.terms.protocol import Calibration, SmoothingParameter
-from sbgam.terms.random.effects import PRECISION, FactorCurves, LevelCurves
+from sbgam.terms.random.by_level import FactorCurves, LevelWaves
+from sbgam.terms.random.effects import PRECISION
 from sbgam.terms.random.spelling import FactorCurvesSpelling
 
 _FREE, _ABSENT = SmoothingParameter(*[1e-8] * 3), SmoothingParameter(*[PRECISION.high] * 3)
 
 
 @dataclass(frozen=True)
-class LevelDepartures(LevelCurves):
+class LevelDepartures(LevelWaves):
     def variances(self) -> dict[str, float]:
         """Only the bends have one."""
         return {"bend": super().variances()["bend"] * (1 - 1 / self.term.levels)}

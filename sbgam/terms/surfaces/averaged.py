@@ -6,26 +6,22 @@ belongs to another term has neither its line nor its own waves here. In `ti` tha
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from sbgam.formula import SmoothTerm
-from sbgam.smoothing.gain import ORDER
 from sbgam.terms.cells import CELLS_PER_SPAN, Cells
 from sbgam.terms.kinds import register
-from sbgam.terms.margin import LINE_SPAN, Margin, points_for
+from sbgam.terms.margin import Margin, points_for
 from sbgam.terms.protocol import (
-    SHRINKAGE,
     Calibration,
     Component,
-    SmoothingParameter,
-    Term,
-    TestedColumns,
 )
-from sbgam.terms.spectrum import given_order, order_parameter
-from sbgam.terms.surfaces.effects import free_lines, number
+from sbgam.terms.scan import Plan
+from sbgam.terms.spectrum import given_order, halved
+from sbgam.terms.surfaces.effects import free_lines, holds, number
 from sbgam.terms.surfaces.region import MOST_POINTS, Region
 from sbgam.terms.surfaces.sheets import Sheet, WaveSheet
 from sbgam.terms.surfaces.tensor import (
@@ -35,18 +31,12 @@ from sbgam.terms.surfaces.tensor import (
     REACHES,
     Products,
     ellipsoid,
-    halved,
     headroom,
-    radial_penalty,
-    scan,
     stretches,
     waves_within,
 )
+from sbgam.terms.wave_term import Spectrum, WaveTerm
 
-START_SPAN, WIDEST_SPAN = 0.4, 20.0  # the widest leaves under a millionth of the slowest wave
-# The pilot's spans, as a share of the surface's and at most; set on the coverage benchmark.
-PILOT_SHARE, PILOT_WIDEST = 0.95, 0.45
-_LEAST_HEADROOM = 1.2  # a search goes no further than this before it gets more waves
 _ROWS_PER_WAVE = 3  # with fewer along an axis, a surface cannot be told from the noise
 # Few points cannot show what many products do: a table has at most this many each, or the least.
 _PRODUCTS_PER_CELL, _LEAST_PRODUCTS = 2.5, 300
@@ -55,13 +45,15 @@ _GRID_POINTS, _POINTS_PER_SPAN = {2: (25, MOST_POINTS), 3: (13, 21), 4: (7, 9)},
 # A test looks at this many products an axis, or at twice the edf if that passes `_NULL_EDF` each.
 _TESTED, _NULL_EDF, _MOST_TESTED = 8, 15, 200
 _MOST_DF = MOST_PRODUCTS // 2  # that may be asked for; the waves that run past the data add few
-_SLIGHT_BEND = 0.05  # the mean square below which a wave is just a line that the term has
+# By the number of axes, the waves along each that a scan looks at, and the spans that it tries.
+_SCAN_SIZES = {2: (32, 11), 3: (12, 6), 4: (7, 4)}
 
 
 @register
 @dataclass(frozen=True)
-class Surface(Term):
+class Surface(WaveTerm):
     kinds, basis_class, panel = ("surface", "interaction"), WaveSheet, "map"
+    widest_span, pilot_share, pilot_widest = 20.0, 0.95, 0.45
 
     bins: Cells = field(repr=False)
 
@@ -81,8 +73,12 @@ class Surface(Term):
         return True
 
     @property
-    def axes(self) -> int:
-        return len(self.margins)
+    def positions(self) -> np.ndarray:
+        return self.bins.positions
+
+    @property
+    def line_places(self) -> tuple[int, ...]:
+        return self.straight
 
     @cached_property
     def straight(self) -> tuple[int, ...]:
@@ -95,26 +91,16 @@ class Surface(Term):
             for own in free_lines(self.options)
         ]
 
-    def smoothing_parameters(self, calibration: Calibration) -> tuple[SmoothingParameter, ...]:
-        spans = tuple(self._span(margin, calibration) for margin in self.margins)
-        order = order_parameter(given_order(self.margins))
-        return (*spans, order, *[SHRINKAGE] * self.shrinks(calibration.select))
-
     @property
     def chooses_kernel(self) -> bool:
         return given_order(self.margins) is None
 
-    def _span(self, margin: Margin, calibration: Calibration) -> SmoothingParameter:
-        order = given_order(self.margins) or ORDER
-        if (given := margin.given_span) is not None:
-            return SmoothingParameter(given, given, given, order)
+    def least_span(self, margin: Margin, calibration: Calibration) -> float:
         rows = self.mass.sum() * calibration.information / calibration.observation
         waves = min(rows / _ROWS_PER_WAVE, REACHES[-1] / HEADROOM)
         if margin.options.max_df is not None and self.options.df is None:
             waves = min(waves, margin.options.max_df + 1)  # as many as a basis of that size has
-        low = min(float(f"{halved(self.kernel, waves):.2g}"), 1.0)
-        high = WIDEST_SPAN ** (ORDER / order)
-        return SmoothingParameter(max(START_SPAN, low), low, high, order, LINE_SPAN)
+        return min(float(f"{halved(self.kernel, waves):.2g}"), 1.0)
 
     @cached_property
     def wave_limits(self) -> list[float]:
@@ -150,44 +136,42 @@ class Surface(Term):
     def most_products(self) -> float:
         return min(max(_PRODUCTS_PER_CELL * len(self.mass), _LEAST_PRODUCTS), MOST_PRODUCTS)
 
-    def reach(self, smoothing: np.ndarray) -> np.ndarray:
+    def _half_axes(self, smoothing: np.ndarray) -> np.ndarray:
         """Those half-axes, rounded up to a ladder. Too large an ellipse keeps its shape."""
-        needed, ladder = (
-            self._needed(smoothing),
-            np.array(REACHES[REACHES.index(self.least_reach) :]),
-        )
-        while (
-            self.product_count(reach := ladder[np.searchsorted(ladder, needed)])
-            > self.most_products
-        ):
+        needed = self._needed(smoothing)
+        ladder = np.array(REACHES[REACHES.index(self.least_reach) :])
+        while not self._has_room(reach := ladder[np.searchsorted(ladder, needed)]):
             needed = needed * 0.98
         return reach
 
-    def is_cramped(self, smoothing: np.ndarray) -> bool:
-        return bool((self.reach(smoothing) < self._needed(smoothing)).any())
+    def _has_room(self, reach: np.ndarray) -> bool:
+        return self.product_count(reach) <= self.most_products
 
-    def prior(
-        self, smoothing: np.ndarray, calibration: Calibration, earlier: Component | None = None
-    ) -> Component:
-        reach, full = self.reach(smoothing), self.is_cramped(smoothing)
-        if isinstance(earlier, WavePlanes) and self.shares_bins(earlier):
-            both = np.maximum(reach, earlier.reach)
-            if earlier.full or (both == earlier.reach).all():
-                same = replace(earlier, term=self, calibration=calibration)
-                return replace(same, smoothing=smoothing, reported_spans=smoothing)
-            reach, full = (
-                (both, full) if self.product_count(both) <= self.most_products else (reach, True)
-            )
-        products = Products.within(self.bins, reach, self.wave_limits, self.options)
-        table = products.at(self.bins.positions, 0, self.bins.variances)
-        # The constant and the lines are free, so taking them out changes no fit.
-        lines = self.lines(self.points)[: self.line_count]
-        free, root = np.column_stack([np.ones(len(table)), *lines]), np.sqrt(self.mass)
-        removed = (np.linalg.pinv(free * root[:, None]) * root) @ table
-        for rows in np.array_split(np.arange(len(table)), 1 + table.size // 2**22):
-            table[rows] -= free[rows] @ removed
+    def reach(
+        self, smoothing: np.ndarray, calibration: Calibration, earlier: Spectrum | None
+    ) -> tuple[np.ndarray, bool]:
+        reach = self._half_axes(smoothing)
+        cramped = bool((reach < self._needed(smoothing)).any())
+        if earlier is None or not self.shares_bins(earlier):
+            return reach, cramped
+        both = np.maximum(reach, earlier.reach)
+        return (both, cramped) if self._has_room(both) else (reach, True)
+
+    def in_waves(
+        self,
+        smoothing: np.ndarray,
+        calibration: Calibration,
+        reach: tuple[np.ndarray, bool],
+        earlier: Spectrum | None,
+    ) -> Spectrum:
+        products = Products.within(self.bins, reach[0], self.wave_limits, self.options)
+        matrix = products.at(self.bins.positions, 0, self.bins.variances)
         return WavePlanes(
-            self, smoothing, calibration, table, products, reach, full, removed, smoothing
+            *(self, smoothing, calibration, matrix, products),
+            reach=reach[0],
+            full=reach[1],
+            removed=self.take_out_lines(matrix),
+            reported_spans=smoothing,
         )
 
     def region(self, spans: np.ndarray) -> Region:
@@ -198,15 +182,24 @@ class Surface(Term):
         ]
         return Region.of(self.bins, sizes, spans[: self.axes])
 
-    def finer_start(self, scores: np.ndarray, noise: float) -> np.ndarray | None:
-        return scan(self.bins, self.kernel, self.options, scores, noise)
+    @property
+    def scan_plan(self) -> Plan:
+        waves, spans = _SCAN_SIZES[self.axes]
+        return Plan(waves, HEADROOM, spans, (5.0, 8.0))
+
+    def holds(self, waves: np.ndarray) -> np.ndarray:
+        return holds(self.options, waves) & np.less(waves.T, self.bins.lattice.shape).all(axis=1)
+
+    def tested_count(self, edf: float) -> int:
+        wide = edf > _NULL_EDF * self.axes
+        return min(2 * int(edf) if wide else _TESTED * self.axes, _MOST_TESTED)
 
     def outgrows_bins(self, smoothing: np.ndarray) -> bool:
         return bool((smoothing[: self.axes] * self.bins.sides < CELLS_PER_SPAN).any())
 
     def lacks_waves(self, smoothing: np.ndarray) -> bool:
         """Whether waves that would be more than half kept are left out."""
-        have = np.minimum(self.reach(smoothing), np.array(self.bins.sides) / 2)
+        have = np.minimum(self._half_axes(smoothing), np.array(self.bins.sides) / 2)
         wanted = halved(self.kernel, smoothing[: self.axes])
         return bool((have < np.minimum(wanted, [1 / m.spacing for m in self.margins])).any())
 
@@ -235,27 +228,19 @@ def _refuse_oversize(options: SmoothTerm) -> None:
 
 
 @dataclass(frozen=True)
-class WavePlanes(Component):
-    """Its parameters are the spans, the order and, if it may vanish, its lines' precision."""
+class WavePlanes(Spectrum):
+    """A surface's products of waves."""
 
     term: Surface
     products: Products
-    reach: np.ndarray
-    full: bool  # whether the table may grow no further
-    removed: np.ndarray  # the constant and the lines that were taken out of each product
-    reported_spans: np.ndarray  # which set the grid, for the surface and its pilot alike
-
-    def log_penalty(self, smoothing: np.ndarray) -> np.ndarray:
-        term = self.term
-        information = np.log(self.calibration.information * term.weight * term.crowding)
-        return information + radial_penalty(term.kernel, smoothing, self.products.frequencies)
 
     @property
-    def least_smoothing(self) -> np.ndarray:
-        least = np.zeros(len(self.smoothing))
-        if not self.full:
-            least[: self.term.axes] = _LEAST_HEADROOM * halved(self.term.kernel, self.reach)
-        return least
+    def frequencies(self) -> np.ndarray:
+        return self.products.frequencies
+
+    @property
+    def crowding(self) -> float:
+        return self.term.crowding
 
     @property
     def second_start(self) -> np.ndarray:
@@ -274,26 +259,3 @@ class WavePlanes(Component):
     @cached_property
     def basis(self) -> Sheet:
         return self.wave_sheet(self.term.region(self.reported_spans))
-
-    @cached_property
-    def to_basis(self) -> np.ndarray:
-        term, count, flat = self.term, 1 + self.term.line_count, 2**self.term.axes
-        matrix = np.zeros((flat + self.size, count + self.size))
-        matrix[[0, *term.straight][:count]] = np.hstack([np.eye(count), -self.removed])
-        matrix[1:flat] /= term.square**0.5
-        matrix[flat:, count:] = np.eye(self.size)
-        return matrix
-
-    def pilot(self) -> Component:
-        axes = self.term.axes
-        spans = np.minimum(PILOT_SHARE * self.smoothing[:axes], PILOT_WIDEST)
-        return replace(self, smoothing=np.append(spans, self.smoothing[axes]))
-
-    def tested_columns(self, edf: float) -> TestedColumns:
-        term, lines = self.term, self.term.line_count
-        count = 2 * int(edf) if edf > _NULL_EDF * term.axes else _TESTED * term.axes
-        own = np.arange(min(count, _MOST_TESTED, self.size))
-        if lines:
-            squares = np.average(self.basis_matrix[:, own] ** 2, axis=0, weights=term.mass)
-            own = own[(self.products.choices[:, own] > 1).any(axis=0) | (squares > _SLIGHT_BEND)]
-        return TestedColumns(np.append(np.arange(lines), lines + own), len(term.straight), False)

@@ -1,28 +1,19 @@
-"""Products of the margins' waves: which of them matter, and how much each is shrunk.
+"""Products of the margins' waves, and which of them matter.
 
-Under a product kernel, averaged local planes multiply the product of two waves by
-
-    gain(u₁)·gain(u₂) − K̂′(u₁)²K̂′(u₂)²/μ₂²,      uₖ = ωₖhₖ.
-
-For a Gaussian kernel that is exactly a curve's gain at the radial frequency √(u₁² + u₂²), and for
-the others nearly so. So a surface has a curve's prior at that frequency. In two dimensions much of
-a region is near its edge, and the waves run further past the data than a curve's do.
-With three or four axes the radial frequency has a term for each.
+Much of a region is near its edge, so the waves run further past the data than a curve's do.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, reduce
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import ndimage
 
 from sbgam.formula import SmoothTerm
-from sbgam.smoothing.gain import half_gain, log_penalty
-from sbgam.smoothing.kernels import Kernel
 from sbgam.smoothing.waves import Waves
 from sbgam.terms.cells import Cells
-from sbgam.terms.spectrum import SLOWEST, order_of
+from sbgam.terms.spectrum import order_of
 from sbgam.terms.surfaces.effects import centred_axes, holds
 
 # The length on which the waves of an interval are cosines, in units of its own. With many distinct
@@ -38,31 +29,11 @@ LEAST_REACH = {2: 5, 3: 4, 4: 3}
 MOST_PRODUCTS = 1200
 _PIECES_PER_WAVE, _PADDING = 16, 24  # a cubic spline is then within 4e-6 of the fastest wave
 _BLOCK_ROWS = 4096  # of the points at which products are formed at once
-# By the number of axes, the waves along each that a scan looks at, and the spans that it tries.
-_SCAN_SIZES = {2: (32, 11), 3: (12, 6), 4: (7, 4)}
-_SCAN_EVIDENCE = 12.0  # as for a curve
-# The widest spans with this share of the evidence are taken. With very many rows, the rest comes
-# from the scan's own rough edges, and would make the first table needlessly large.
-_SCAN_SHARE = 0.999
-
-
-def halved(kernel: Kernel, span: float | np.ndarray) -> np.ndarray:
-    """The number of half waves over the range that a span halves, or the reverse."""
-    return half_gain(kernel) / (np.pi * np.asarray(span))
 
 
 def headroom(order: np.ndarray) -> float:
     """At this value of the order's parameter."""
     return min(_RIM_PENALTY ** (1 / float(order_of(order))), HEADROOM)
-
-
-def radial_penalty(kernel: Kernel, smoothing: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-    """log(1/gain − 1), with a row for each set of spans and order, and a column a product."""
-    axes = len(frequencies)
-    squares = smoothing[:, :axes] ** 2
-    level = SLOWEST**2 / np.mean(1 / squares, axis=1, keepdims=True)
-    radial = np.sqrt(squares @ frequencies**2 + level)
-    return log_penalty(kernel, radial, order_of(smoothing[:, axes, None]))
 
 
 @dataclass(frozen=True)
@@ -213,40 +184,3 @@ class Products:
         box = np.zeros((*shape, len(coefficients)))
         box[tuple(earlier.choices)] = coefficients.T
         return box[tuple(self.choices)].T
-
-
-@cache
-def _scan_priors(kernel: Kernel, axes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Sets of spans, with each one's gains and its shares of the log determinant, by product."""
-    count, rungs = _SCAN_SIZES[axes]
-    ladder = np.geomspace(float(halved(kernel, count / HEADROOM)), 0.7, rungs)
-    smoothing = np.array(np.meshgrid(*[ladder] * axes, np.exp([-1.0, 2.0]))).reshape(axes + 1, -1).T
-    waves = np.pi * np.indices([count] * axes).reshape(axes, -1)
-    spans, penalty = smoothing[:, :axes], np.exp(radial_penalty(kernel, smoothing, waves))
-    return spans, 1 / (1 + penalty), np.log1p(1 / penalty)
-
-
-def scan(
-    cells: Cells, kernel: Kernel, options: SmoothTerm, scores: np.ndarray, noise: float
-) -> np.ndarray | None:
-    """The spans that best explain the scores by cell as a surface, if any do so clearly.
-
-    As for a curve, it takes the data to be evenly spread, which is enough to start a search.
-    """
-    axes = len(cells.positions)
-    count = _SCAN_SIZES[axes][0]
-    tables = np.sqrt(2) * np.cos(cells.positions[..., None] * np.pi * np.arange(count))
-    tables[..., 0] = 1
-    near, far = (_row_products(list(each)) for each in np.split(tables, [axes // 2]))
-    transform, choices = (
-        ((near.T * scores) @ far).ravel(),
-        np.indices([count] * axes).reshape(axes, -1),
-    )
-    # Past the number of distinct values, waves only repeat slower ones.
-    used = holds(options, choices) & np.less(choices.T, cells.lattice.shape).all(axis=1)
-    spans, gains, log_determinants = _scan_priors(kernel, axes)
-    evidence = gains[:, used] @ (transform[used] ** 2 / noise) - log_determinants @ used
-    if not evidence.max() > _SCAN_EVIDENCE:
-        return None
-    close = spans[evidence >= _SCAN_SHARE * evidence.max()]
-    return close[np.argmax(close.prod(axis=1))]
