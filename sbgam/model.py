@@ -18,6 +18,7 @@ from sbgam.families.glm.quasilikelihood import link_name, quasilikelihood
 from sbgam.families.likelihood import Likelihood
 from sbgam.families.loss import Loss
 from sbgam.fitting.covariance_options import read_covariance
+from sbgam.fitting.dispersion.fit import fit_dispersion
 from sbgam.fitting.estimate import Settings
 from sbgam.fitting.joint.family_needs import further_formulas, response_kind
 from sbgam.fitting.joint.fit import fit_joint
@@ -26,7 +27,6 @@ from sbgam.fitting.progress import Progress
 from sbgam.fitting.record import Fit, with_series
 from sbgam.fitting.run import run
 from sbgam.fitting.series.errors import AR1, ARMA, Series, column_names, read_errors
-from sbgam.fitting.spread import fit_spread
 from sbgam.formula import Training, capture_environment, read_arrays, read_formula
 from sbgam.formula.foreign_arguments import refuse_unknown
 from sbgam.passes.numerics import numerics
@@ -325,13 +325,13 @@ class SBGAM:
             )
             if isinstance(self.family, Likelihood):
                 part = fit_joint(statement, settings, self._training)
-            elif self._training.dispersion is None:
+            elif not self._training.parameters:
                 fit = run(prepare(statement), settings)
                 own = estimate_power and asked is None and not self._errors.correlated
                 analysis = fit.analysis("likelihood" if own else scale, covariance)
                 part = Part(fit, analysis, self._training)
             else:
-                part = fit_spread(statement, settings, self._training, asked)
+                part = fit_dispersion(statement, settings, self._training, asked)
             doubts = [Trouble(text, SpecificationWarning) for text in self._training.doubts]
             part = diagnose(part._replace(troubles=[*part.troubles, *doubts]), settings)
 

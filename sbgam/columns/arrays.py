@@ -58,11 +58,6 @@ class Sample:
     freq_weights: np.ndarray | None
     parameters: tuple[Covariates, ...] = ()  # the right-hand sides of further predictors
 
-    @property
-    def dispersion(self) -> Covariates | None:
-        """The one of those that a GLM's family may have."""
-        return self.parameters[0] if self.parameters else None
-
     def __len__(self) -> int:
         return len(self.y)
 

@@ -34,6 +34,7 @@ class Loss(ABC):
     by_rows = True  # whether it is a sum over the rows; otherwise they must be one chunk
     binomial = False  # whether a response is a share of trials, which its variance weight counts
     observed_errors = False  # whether a model without smooths takes its errors from `curvature`
+    restricted = False  # whether it has a `restriction`
     stabilizer = 1.0  # the strength of the paper's stabiliser, in observations
     limited: tuple[int, ...] = ()  # the predictors whose constant the data may send to infinity
     holds_limits = True  # whether those constants get a weak prior
@@ -63,6 +64,14 @@ class Loss(ABC):
     @abstractmethod
     def deviances(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Each row's share of the deviance."""
+
+    def restriction(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The part of the loss that stands for the log determinant of a restricted likelihood."""
+        raise NotImplementedError
+
+    def typical(self, levels: np.ndarray) -> np.ndarray:
+        """The predictors whose information sets the penalties, from the constant model's."""
+        return levels
 
     def pearson_squares(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Each row's share of Pearson's statistic, if the family has one."""

@@ -99,6 +99,10 @@ def estimate(
         start = space.carry(
             near.space, near.vector if isinstance(near, Selection) else near.models.top.vector
         )
+    return solved(space, start, settings)
+
+
+def solved(space: Space, start: np.ndarray, settings: Settings) -> Estimate:
     top = solve(space, start, tol=settings.tol, maxiter=settings.maxiter, report=settings.report)
     if top.runaway is not None:
         _refuse_runaway(space, top.runaway)

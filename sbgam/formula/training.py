@@ -16,7 +16,7 @@ from sbgam.expressions.evaluation import Columns
 from sbgam.expressions.syntax import Formula, ResponseKind, too_deep
 from sbgam.formula.array_interface import describe_arrays
 from sbgam.formula.census import Census, paired_keys
-from sbgam.formula.model_options import DISPERSION, Request
+from sbgam.formula.model_options import Request
 from sbgam.formula.partitions import is_partitioned, read_partitions
 from sbgam.formula.recipe import conclude, linear_products, no_rows, prepare, study
 from sbgam.formula.specification import Specification
@@ -36,7 +36,6 @@ class Training:
     table: Table | None = None  # the kept rows of the user's data, where groups are looked up
     also: tuple[str, ...] = ()  # the columns, outside the formula, that the model will ask for
     parameters: dict[str, Specification] = field(default_factory=dict)  # of further predictors
-    dispersion: Specification | None = None  # the one of those that a GLM's family may have
     doubts: tuple[str, ...] = ()  # warnings that the formula may not have been read as it was meant
 
     def __getstate__(self) -> dict[str, Any]:
@@ -121,7 +120,6 @@ def read_formula(
         partitions,
         frame,
         parameters=recipe.parameters,
-        dispersion=recipe.parameters.get(DISPERSION),
         doubts=recipe.doubts,
     )
 
@@ -215,7 +213,6 @@ def _read(
         table=source,
         also=tuple(also),
         parameters=recipe.parameters,
-        dispersion=recipe.parameters.get(DISPERSION),
         doubts=recipe.doubts,
     )
 

@@ -175,8 +175,7 @@ class Reporter:
             return self
         own = Reporter.of(fit.space, fit)
         curves = {j: own.by_bin(j, fit.vector) for j in weighted}
-        units = problem.unit * problem.null.relative**-0.5
-        arguments = self.space.design, fit.space.predictor(fit.vector), curves, units
+        arguments = self.space.design, fit.space.predictor(fit.vector), curves, problem.units
         sums = problem.rows.total(_drift, problem.model, *arguments)
         totals = np.array([fit.weights.by_bin[j].sum() for j in weighted])
         drift = np.zeros_like(self.means)

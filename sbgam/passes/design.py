@@ -137,7 +137,7 @@ class DesignMatrix:
         for (slot, _, _), columns in zip(self._fixed_slots, self._fixed(chunk).slots, strict=True):
             total[columns.columns] = against(columns, values[self.slots.predictors[slot]])
         if self._random_terms:
-            parts = self._random_by_predictor(chunk).items()
+            parts = self.random_by_predictor(chunk).items()
             total[self.fixed_count :] = sum(rows.T @ values[k] for k, rows in parts)
         return total
 
@@ -170,7 +170,7 @@ class DesignMatrix:
     def _random_entries(self, chunk: Chunk, j: int) -> tuple[np.ndarray, np.ndarray]:
         return self.own[j].take(chunk.levels(j), axis=0), chunk.entries(j, self.basis_matrices[j])
 
-    def _random_by_predictor(self, chunk: Chunk) -> dict[int, sparse.csr_array]:
+    def random_by_predictor(self, chunk: Chunk) -> dict[int, sparse.csr_array]:
         terms, by_predictor = self.slots.terms, dict[int, list[int]]()
         for j in self._random_terms:
             by_predictor.setdefault(terms[j].predictor, []).append(j)
@@ -280,7 +280,7 @@ class DesignMatrix:
                 fixed[place] = dense(cross(ours[k], weights[k, m], theirs[m]))
         if not self._random_terms:
             return Gram(fixed)
-        parts, borders, products = self._random_by_predictor(chunk), [], []
+        parts, borders, products = self.random_by_predictor(chunk), [], []
         for m in every:
             scaled = [scale_rows(own, weights[k, m]) for k, own in parts.items()]
             weighted = sparse.csr_array(reduce(add, scaled).T)

@@ -11,6 +11,7 @@ Correlated errors outside the Gaussian family have no likelihood, and only the w
 """
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from scipy import sparse
@@ -27,7 +28,8 @@ from sbgam.solver.space import Space
 
 TOLERANCE = 0.01  # a change in the criterion that is too small to matter
 # With more observations the fixed terms' share of the gradient of log|H| is slight, and with more
-# columns it is too costly. Steps are then proposed without it, and still judged with it.
+# columns or several predictors it is too costly. Steps are then proposed without that share, and
+# still judged with it.
 _FEW_ROWS, _FEW_COLUMNS = 5000, 2000
 # Weights are kept over a root mean square move of this share of the link's radius. They are then
 # within about 6%, and a span goes as their sixth root.
@@ -54,9 +56,16 @@ def improvement(old: Evaluation, new: Evaluation) -> float:
     def value(point: Evaluation) -> float:
         state = point.criterion.state
         deviance = point.squares + 2 * state.loss - state.pearson  # with the penalty
+        if problem.model.restricted:  # the criterion has the determinant itself
+            at = state.space.predictor(state.vector)
+            deviance -= 2 * problem.rows.total(_restriction, problem.model, at)
         return deviance / old.dispersion + point.complexity
 
     return value(old) - value(new)
+
+
+def _restriction(chunk: Chunk, model: Loss, at: Predictor) -> float:
+    return float(chunk.weight @ model.restriction(at.at(chunk), chunk.y))
 
 
 @dataclass(frozen=True)
@@ -115,16 +124,18 @@ def determinant_gradient(state: Linearization) -> np.ndarray | None:
     space, problem = state.space, state.space.problem
     if problem.model.quadratic or problem.errors.correlated or not problem.terms:
         return None
-    if problem.model.count > 1 or not problem.model.by_rows:  # a row has no single weight
+    if problem.model.restricted:  # its loss has the gradient already
+        return None
+    if not problem.model.by_rows:  # a baseline hazard takes up any change in the total weight
         return None
     count, matrix = space.design.fixed_count, state.weights.gram
-    whole = problem.nobs <= _FEW_ROWS and count <= _FEW_COLUMNS
+    whole = problem.nobs <= _FEW_ROWS and count <= _FEW_COLUMNS and problem.model.count == 1
     if not whole and count == space.size:
         return None
     first = 0 if whole else count
     links, matrix = space.links.without_first(first), matrix.without_first(first)
     equations = links.elimination(matrix, space.precision[first:])
-    arguments = space.design, space.predictor(state.vector), equations, problem.unit
+    arguments = space.design, space.predictor(state.vector), equations, problem.units
     return problem.rows.total(_gradient, problem.model, *arguments)
 
 
@@ -134,12 +145,28 @@ def _gradient(
     design: DesignMatrix,
     at: Predictor,
     equations: Elimination,
-    unit: float,
+    units: np.ndarray,
 ) -> np.ndarray:
-    slopes = np.nan_to_num(chunk.weight * model.information_slope(at.at(chunk), chunk.y, unit))
+    slopes = np.nan_to_num(chunk.weight * model.information_slope(at.at(chunk), chunk.y, units))
     if not slopes.any():
         return np.zeros(design.size)
-    random = design.random_rows(chunk) if design.size > design.fixed_count else None
+    if model.count == 1:
+        random = design.random_rows(chunk) if design.size > design.fixed_count else None
+        return design.project(chunk, slopes * _variances(chunk, design, equations, random))
+    # Each pair of predictors has a weight, and a covariance that the variance of their sum gives.
+    parts = design.random_by_predictor(chunk)
+    own = {k: _variances(chunk, design, equations, rows) for k, rows in parts.items()}
+    total = sum(slopes[:, k, k] * own[k] for k in parts)
+    for k, m in combinations(parts, 2):
+        both = _variances(chunk, design, equations, parts[k] + parts[m])
+        total += slopes[:, k, m] * (both - own[k] - own[m])
+    return design.project(chunk, np.asarray(total))
+
+
+def _variances(
+    chunk: Chunk, design: DesignMatrix, equations: Elimination, random: sparse.csr_array | None
+) -> np.ndarray:
+    """Of each row's predictor. `equations` may be those of the random effects alone."""
 
     def variances(part: slice) -> np.ndarray:
         if random is None:
@@ -151,5 +178,4 @@ def _gradient(
         return equations.inverse_forms(sparse.csr_array(sparse.hstack(both)))
 
     size = _BLOCK_CELLS // max(len(equations.schur), 1)
-    parts = [variances(slice(k, k + size)) for k in range(0, len(chunk), size)]
-    return design.project(chunk, slopes * np.concatenate(parts))
+    return np.concatenate([variances(slice(k, k + size)) for k in range(0, len(chunk), size)])

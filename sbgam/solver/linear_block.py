@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,9 @@ class Standardization:
             centre, spread, sparse.csr_array(to_params) if totals.sparse_chunks else to_params
         )
 
+    def of_columns(self, kept: np.ndarray) -> "Standardization":
+        return Standardization(self.centre[kept], self.spread[kept], self.to_params[kept][:, kept])
+
     def apply(self, linear: Matrix) -> Matrix:
         if isinstance(linear, np.ndarray):
             return (linear - self.centre) / self.spread
@@ -66,15 +70,23 @@ class LinearBlock:
     `centred` has no constant at all, and a row of zeros.
     """
 
-    to_params: Matrix
+    scaling: Standardization
     uncentred: tuple[int, ...]
     line_counts: tuple[int, ...]
     constants: np.ndarray
     intercepts: np.ndarray  # by predictor, the coefficients that come nearest to the constant one
-    has_constant: bool  # whether that of the first predictor is exact
+    exact: tuple[bool, ...]  # whether each of those is that constant
     predictors: np.ndarray  # that of each column
     owners: tuple[str, ...]  # the term of each column
     shrinking_constants: dict[int, int]  # by term, the column of one that may vanish with it
+
+    @property
+    def to_params(self) -> Matrix:
+        return self.scaling.to_params
+
+    @property
+    def has_constant(self) -> bool:
+        return self.exact[0]
 
     @property
     def intercept(self) -> np.ndarray:
@@ -97,6 +109,21 @@ class LinearBlock:
     def own_constant(self, j: int) -> list[int]:
         """The column of term j's constant, if it keeps one."""
         return [self.param_count + self.uncentred.index(j)] if j in self.uncentred else []
+
+    def of_predictor(self, k: int, terms: list[int]) -> "LinearBlock":
+        """The block of predictor k alone, which has the terms at these positions."""
+        kept, shrinking = self.predictors == k, self.shrinking_constants.items()
+        return LinearBlock(
+            self.scaling.of_columns(np.flatnonzero(kept[: self.param_count])),
+            tuple(terms.index(j) for j in self.uncentred if j in terms),
+            tuple(self.line_counts[j] for j in terms),
+            self.constants[terms][:, kept],
+            self.intercepts[k : k + 1, kept],
+            (self.exact[k],),
+            0 * self.predictors[kept],
+            tuple(compress(self.owners, kept)),
+            {terms.index(j): int(kept[:column].sum()) for j, column in shrinking if j in terms},
+        )
 
 
 class _Column(NamedTuple):
@@ -194,7 +221,7 @@ def identify(
     owners: Sequence[str],
     predictors: np.ndarray,
     count: int,
-    to_params: Matrix,
+    scaling: Standardization,
     select: bool,
     response: Callable[[Chunk], np.ndarray],
 ) -> tuple[LinearBlock, np.ndarray]:
@@ -247,10 +274,10 @@ def identify(
     roots = np.sqrt([terms[j].square if j in varying else 1.0 for j in fixed])
     constants[fixed] = solutions[count:] * roots[:, None]
     labels = [terms[j].label for j in uncentred] + [t.label for t in straight if t.line_count]
-    exact = bool(left[0, 0] <= _COLLINEAR * gram[one, one])
+    exact = tuple(bool(left[k, k] <= _COLLINEAR * gram[one + k, one + k]) for k in range(count))
     columns = [*basis[:first], *range(len(names), len(names) + sum(counts))]
     block = LinearBlock(
-        to_params,
+        scaling,
         tuple(uncentred),
         counts,
         constants,

@@ -61,7 +61,7 @@ def fit_null(samples: Rows, model: Loss, totals: Survey, *near: np.ndarray) -> N
         starts = [start / sizes for start in starts]
         levels, sums, _ = fit_glm(scaled, model, starts, tolerance=_ROUGH, ridge=ridge)
         levels = levels * sizes
-        information = rows.total(_information, model, levels)
+        information = rows.total(_information, model, model.typical(levels))
         unit = np.sqrt(totals.weight / information[0])
     if not ((information > 0).all() and np.isfinite(information.sum() + sums.pearson)):
         raise ValueError(

@@ -99,6 +99,11 @@ class Problem:
         return self.null.unit
 
     @property
+    def units(self) -> np.ndarray:
+        """That of each predictor."""
+        return self.unit * self.null.relative**-0.5
+
+    @property
     def first_lines(self) -> np.ndarray:
         """Where selection starts."""
         return self.glm_fit if self.glm_sound else self.constant_fit
@@ -175,7 +180,7 @@ def prepare(statement: Statement, fine: Collection[int] = ()) -> Problem:
     alike = model.has_dispersion and not (totals.offset_range.low or totals.offset_range.high)
     scores = partial(_constant_scores, model if alike else None, null.levels)
     names = statement.linear_names, statement.linear_terms, columns, model.count
-    block, products = identify(rows, terms, *names, scaling.to_params, statement.select, scores)
+    block, products = identify(rows, terms, *names, scaling, statement.select, scores)
     rows = rows.map(with_block, block).kept() if block.uncentred or model.count > 1 else rows
     start, ridge = null.levels @ block.intercepts, _constant_ridge(model, block, null)
     problem = Problem(
@@ -256,6 +261,11 @@ def _joined(sample: Sample, errors: Errors) -> tuple[int, ...]:
 
 def _encode(sample: Sample, slots: Slots, scaling: Standardization) -> Chunk:
     return with_lines(Chunk.of(sample, slots, scaling.apply(sample.covariates.linear)))
+
+
+def encoded(sample: Sample, slots: Slots, block: LinearBlock) -> Chunk:
+    """Rows ready for a pass, once the linear block is known."""
+    return with_block(_encode(sample, slots, block.scaling), block)
 
 
 def _fit_lines(problem: Problem, first: GLMSums | None) -> Problem:

@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import (
 
 import sbgam
 from sbgam.selection import search
-from sbgam.selection.laplace import expansion, improvement
+from sbgam.selection.laplace import determinant_gradient, expansion, improvement
 from sbgam.selection.local_bandwidths import Equations, Trial
 from sbgam.smoothing.modes import Modes
 from sbgam.solver.linearize import linearize
@@ -149,3 +149,20 @@ def test_rows_with_a_mean_of_zero_do_not_shrink_a_tweedie_dispersion():
     part = sbgam.gam(formula, data[data.year < 4], family=family).fit(estimate_power=True)
     assert whole.scale == pytest.approx(part.scale, rel=0.02)
     assert whole.scale == pytest.approx(2, rel=0.15)
+
+
+@pytest.mark.parametrize("family", [sbgam.families.Multinomial(), sbgam.families.Ordinal()])
+def test_the_gradient_of_the_determinant_with_several_predictors(family):
+    data, rng = peak(240), np.random.default_rng(1)
+    data["level"] = np.digitize(rng.logistic(data.g % 4 - 1.5 + data.z), [-0.5, 1])
+    models = sbgam.gam("level ~ z + (1 | g)", data, family=family).fit()._analysis.models
+    space, vector, fixed = models.space, models.top.vector, models.space.design.fixed_count
+
+    def volume(at):
+        matrix = linearize(space, at).matrix().as_sparse().toarray()
+        return np.linalg.slogdet(matrix[fixed:, fixed:])[1]
+
+    steps = 1e-5 * np.eye(len(vector))
+    slopes = [(volume(vector + step) - volume(vector - step)) / 2e-5 for step in steps]
+    assert np.abs(slopes).max() > 0.05
+    assert_allclose(determinant_gradient(linearize(space, vector)), slopes, atol=1e-6)

@@ -84,10 +84,6 @@ class Arrowhead:
     def diagonal(self) -> np.ndarray:
         return np.append(self.core.diagonal(), np.einsum("lii->li", self.blocks))
 
-    def with_core(self, kept: np.ndarray) -> "Arrowhead":
-        """Only those columns of the core that the mask keeps."""
-        return replace(self, core=self.core[kept][:, kept], border=self.border[:, kept])
-
     def without_first(self, count: int) -> "Arrowhead":
         return replace(self, core=self.core[count:, count:], border=self.border[:, count:])
 

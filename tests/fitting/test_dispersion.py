@@ -60,6 +60,26 @@ def test_a_linear_model_maximises_the_restricted_likelihood():
     assert ours.aic == pytest.approx(-2 * ours.llf + 2 * 4)
 
 
+@pytest.mark.parametrize("formula", ["y ~ x + h", "y ~ x + C(t // 2)"])
+def test_the_joint_fit_solves_the_equations_of_the_quasi_likelihood(formula):
+    """With a level for each pair of rows, the plain joint likelihood would have no maximum."""
+    model = sbgam.gam(formula, sample(80), var_weights="w", dispersion="~ z")
+    joint, in_turn = model.fit(), model.fit(scale="X2")
+    assert_allclose(joint.dispersion.params, in_turn.dispersion.params, rtol=1e-3)
+    assert_allclose([joint.params, joint.bse], [in_turn.params, in_turn.bse], atol=1e-3)
+
+
+def test_one_criterion_chooses_both_curves_unless_the_tails_are_heavy():
+    data = sample(1000)
+    heavy = data.mu + np.sqrt(data.phi) * np.random.default_rng(4).standard_t(4, len(data))
+    for y, is_joint in [(data.y, True), (heavy, False)]:
+        model = sbgam.gam("y ~ s(x)", data.assign(y=y), dispersion="~ s(z)")
+        ours, in_turn = model.fit(), model.fit(scale="X2")
+        assert (ours.fit_history == ours.dispersion.fit_history) == is_joint
+        assert np.allclose(ours.fittedvalues, in_turn.fittedvalues, atol=1e-9) != is_joint
+        assert_allclose(ours.fittedvalues, in_turn.fittedvalues, atol=0.01)
+
+
 def test_a_constant_dispersion_is_the_scale():
     data = sample()
     plain, ours = (sbgam.gam("y ~ x", data, dispersion=f).fit() for f in (None, "~ 1"))
