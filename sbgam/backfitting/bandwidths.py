@@ -25,7 +25,7 @@ from sbgam.inference.layout import Piece, Target
 from sbgam.passes.chunk import Chunk
 from sbgam.solver.problem import Problem
 from sbgam.terms.margin import LINE_SPAN, points_for
-from sbgam.terms.protocol import Calibration
+from sbgam.terms.protocol import DROPPED, Calibration
 
 RULES = ("plugin", "pls")  # beside the default
 
@@ -41,14 +41,13 @@ _FIRST_GUESS = 0.25  # a search looks at least this far, whatever it starts from
 _NEAREST_REACH, _PLS_REACH = 16, 4
 
 
-def open_curves(analysis: Analysis) -> Spans:
+def open_curves(problem: Problem, smoothing: Sequence[np.ndarray]) -> Spans:
     """The spans of the curves whose smoothing the formula leaves to the data."""
-    space = analysis.models.space
     return {
-        j: float(each.smoothing[0])
-        for j, each in enumerate(space.components)
-        if each.term.is_plain_curve and not each.dropped
-        if each.term.margins[0].given_span is None and each.term.options.df is None
+        j: float(own[0])
+        for j, (term, own) in enumerate(zip(problem.terms, smoothing, strict=True))
+        if term.is_plain_curve and own[-1] < DROPPED
+        if term.margins[0].given_span is None and term.options.df is None
     }
 
 

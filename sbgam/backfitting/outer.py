@@ -8,6 +8,7 @@ updates take up the rest. Where q₂ < 0 fails (Remark 5), a step uses the expec
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from sbgam.backfitting.term import local_fits
 from sbgam.columns.indicators import dense
 from sbgam.solver import scoring
 from sbgam.solver.equations import Equations
+from sbgam.solver.linearize import Linearization
 from sbgam.solver.matrices.links import Linked
 from sbgam.solver.maximum import Maximum, Norming
 from sbgam.solver.newton import Ascent
@@ -29,14 +31,18 @@ _FIRST_ACCURACY = 1e-5  # of the integrals, far from the maximum
 class SmoothedQuasilikelihood(PenalizedLikelihood):
     """n·SQ of (3), less the penalties of the stabiliser and of any other terms in the model."""
 
-    def __init__(self, space: Space, tol: float) -> None:
+    def __init__(self, space: Space, tol: float, near: Linearization | None = None) -> None:
+        """`near` is a working model with the same bases, whose matrix serves the first steps."""
         super().__init__(space, tol)
+        self.near = near
         self.smoothers = {j: each.smoother for j, each in local_fits(space).items()}
         self.final_accuracy = float(np.clip(10 * tol, 1e-12, _FIRST_ACCURACY))
         self.accuracy = self.final_accuracy if self.problem.model.quadratic else _FIRST_ACCURACY
         self.design = space.design  # whose cross-products give the blocks between terms
 
     def at(self, vector: np.ndarray) -> Integrals:
+        if self.near is not None and not self.history.change:
+            self.equations, self.renew = Equations(self.near.matrix()), False
         return integrate(self.space, vector, self.accuracy, self.design if self.renew else None)
 
     def factorize(self, point: Derivatives) -> Equations:
@@ -51,6 +57,9 @@ class SmoothedQuasilikelihood(PenalizedLikelihood):
         if isinstance(matrix, Linked):  # sweeps would not keep its constraints
             return Equations(matrix, 1e-10)
         return Backfitter(matrix, self.space.design, 1e-10)
+
+    def exact(self, point: Derivatives) -> bool:
+        return False
 
     @property
     def accurate(self) -> bool:
@@ -89,6 +98,7 @@ def solve(
     tol: float,
     maxiter: int,
     report: Callable[[str], None] = lambda stage: None,
+    near: Linearization | None = None,
 ) -> Maximum:
     """The fit of any model at given smoothing, by the paper's estimator for the terms that use it.
 
@@ -100,7 +110,7 @@ def solve(
     local = [each.term.predictor for each in local_fits(space).values()]
     if any(local) or (local and not space.problem.model.by_rows):
         return scoring.local_scoring(space, start, tol, maxiter, report)
-    objective = SmoothedQuasilikelihood if local else PenalizedLikelihood
+    objective = partial(SmoothedQuasilikelihood, near=near) if local else PenalizedLikelihood
     top = scoring.solve(space, start, tol=tol, maxiter=maxiter, report=report, objective=objective)
     if top.at_edge and space.problem.statement.stabilize and local:
         return replace(scoring.local_scoring(space, top.vector, tol, maxiter, report), at_edge=True)

@@ -42,11 +42,13 @@ from sbgam.inference.reporting import Reporter, weighted_terms
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.design import DesignMatrix
 from sbgam.passes.serial import INDEPENDENT
-from sbgam.solver.linearize import in_other_space, linearize, working_rows
+from sbgam.selection.residuals import binned_residuals
+from sbgam.solver.linearize import in_other_space, working_rows
 from sbgam.solver.space import Space
 from sbgam.terms.basis import Basis
 
 _TWICINGS, _REFINEMENTS = 3, 6
+_LAST_STEP = 0.01  # of the fit without noise; a step this small is right to a few percent of itself
 _STRAIGHT = 0.05  # a term with fewer degrees of freedom beyond its lines is as good as straight
 
 
@@ -179,8 +181,14 @@ def _expected(analysis: Analysis, truth: Fitted) -> np.ndarray:
         return analysis.estimate + analysis.drifting.vector(step)
     rows = problem.rows.map(_without_noise, truth)
     space = Space(replace(problem, rows=rows), models.space.components)
-    top = solve(space, models.top.vector, tol=1e-4, maxiter=20)
-    return Reporter.of(space, linearize(space, top.vector), top.norming).vector(top.vector)
+    top = solve(space, models.top.vector, tol=_LAST_STEP, maxiter=20, near=models.state)
+    weights = models.state.weights
+    if not top.norming.keys() >= set(weighted_terms(space)):  # some term is centred without it
+        weights = weights._replace(
+            by_bin=binned_residuals(space.problem, space.predictor(top.vector)).weights
+        )
+    state = replace(models.state, weights=weights)
+    return Reporter.of(space, state, top.norming).vector(top.vector)
 
 
 def _expected_score(chunk: Chunk, truth: Fitted, design: DesignMatrix, at: Predictor) -> np.ndarray:

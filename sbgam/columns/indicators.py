@@ -52,7 +52,7 @@ def weighted_products(left: Matrix, weights: np.ndarray, right: Matrix) -> np.nd
     total = np.zeros((left.shape[1], right.shape[1]))
     for first in range(0, len(weights), _BLOCK_ROWS):
         rows = slice(first, first + _BLOCK_ROWS)
-        total += left[rows].T @ scale_rows(right[rows], weights[rows])
+        total += np.dot(left[rows].T, scale_rows(right[rows], weights[rows]))
     return total
 
 

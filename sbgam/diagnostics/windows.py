@@ -19,8 +19,8 @@ _ERRORS, _SPREAD = 4.0, 0.5
 
 @check(EstimationWarning)
 def _wild_curves(case: Case) -> Iterator[str]:
-    analysis, problem = case.analysis, case.fit.problem
-    for j in sorted(local_fits(case.fit.space).keys() & open_curves(analysis)):
+    analysis, problem, space = case.analysis, case.fit.problem, case.fit.space
+    for j in sorted(local_fits(space).keys() & open_curves(problem, space.smoothing)):
         term, twin = problem.terms[j], twin_of(analysis)
         if term.options.adaptive or term.options.max_df or term.options.shape:
             continue  # its windows are not equal, or the formula itself holds it back

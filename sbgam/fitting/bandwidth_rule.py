@@ -3,51 +3,56 @@
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from sbgam.backfitting import bandwidths
 from sbgam.backfitting.bandwidths import Spans
-from sbgam.backfitting.term import local_fits
+from sbgam.backfitting.term import LocalTerm
 from sbgam.fitting.estimate import Estimate, Settings, estimate
-from sbgam.fitting.twin import twin_of
+from sbgam.fitting.twin import Twin, fitted_twin, twin_of
 from sbgam.inference.analysis import Analysis
 from sbgam.inference.noise import Covariance
+from sbgam.selection.search import Selection
 from sbgam.solver.problem import Problem
 
 _TRIAL_TOLERANCE = 1e-4  # a fit at trial bandwidths serves only to compare them
 
 
-def apply_rule(fit: Estimate, settings: Settings) -> Estimate:
-    """`fit` has the smoothing that the restricted likelihood chose, from which the rules start."""
-    problem, rule = fit.problem, settings.bandwidth_method
-    if rule == "reml" and not local_fits(fit.space):
-        return fit
+def by_rule(
+    problem: Problem, smoothing: list[np.ndarray], settings: Settings, near: Selection | None
+) -> Estimate:
+    """`smoothing` is that which the restricted likelihood chose, from which the rules start."""
     _refuse_unsupported(problem, settings)
+    rule, spans = settings.bandwidth_method, bandwidths.open_curves(problem, smoothing)
     scale = "X2" if problem.model.has_dispersion and not problem.binary else 1.0
-    analysis = fit.analysis(scale, settings.covariance)
-    spans = bandwidths.open_curves(analysis)
-    if rule == "reml":
-        spans = {j: span for j, span in spans.items() if j in local_fits(fit.space)}
-    if not spans:
-        return fit
 
-    def at(spans: Spans, settings: Settings) -> Estimate:
-        smoothing = [own.copy() for own in fit.space.smoothing]
-        for j, span in spans.items():
-            smoothing[j][0] = span
-        return replace(estimate(problem, smoothing, settings, fit), correlations=fit.correlations)
+    def at(spans: Spans, settings: Settings, near: Selection | Estimate | None) -> Estimate:
+        moved = [
+            np.append(spans[j], own[1:]) if j in spans else own for j, own in enumerate(smoothing)
+        ]
+        return estimate(problem, moved, settings, near)
+
+    if rule == "reml":
+        spans = {j: span for j, span in spans.items() if isinstance(problem.terms[j], LocalTerm)}
+    if not spans:
+        return at({}, settings, near)
+    if rule == "reml":  # the twin is cheap, and finds the bandwidths before any integral is taken
+        twin = fitted_twin(problem, scale, settings.covariance)
+        twin = twin or Twin.of(at({}, settings, near).analysis(scale, settings.covariance))
+        guesses = {j: min(span, 1 / max(twin.edf[j], 1)) for j, span in spans.items()}
+        with suppress(ValueError):  # without the stabiliser, narrower windows may have no maximiser
+            return at(bandwidths.nearest(problem, guesses, twin.fitted), settings, near)
+        return at({}, settings, near)
+    first = at({}, settings, near)
 
     def refit(spans: Spans) -> Analysis:
         trial = replace(settings, start="constant", tol=_TRIAL_TOLERANCE)
-        return at(spans, trial).analysis(scale, Covariance())
+        return at(spans, trial, first).analysis(scale, Covariance())
 
     if rule == "pls":
-        return at(bandwidths.penalized_least_squares(problem, spans, refit), settings)
-    twin = twin_of(analysis)
-    if rule == "plugin":
-        return at(bandwidths.plug_in(problem, spans, refit, twin.truth), settings)
-    guesses = {j: min(span, 1 / max(twin.edf[j], 1)) for j, span in spans.items()}
-    with suppress(ValueError):  # without the stabiliser, narrower windows may have no maximiser
-        return at(bandwidths.nearest(problem, guesses, twin.fitted), settings)
-    return fit
+        return at(bandwidths.penalized_least_squares(problem, spans, refit), settings, first)
+    truth = twin_of(first.analysis(scale, settings.covariance)).truth
+    return at(bandwidths.plug_in(problem, spans, refit, truth), settings, first)
 
 
 def _refuse_unsupported(problem: Problem, settings: Settings) -> None:

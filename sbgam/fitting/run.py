@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sbgam.backfitting.term import check_windows
-from sbgam.fitting.bandwidth_rule import apply_rule
+from sbgam.fitting.bandwidth_rule import by_rule
 from sbgam.fitting.estimate import Estimate, Settings, estimate, refuse_impossible
 from sbgam.fitting.shapes import constrain, lifted, refuse_ambiguous_shapes
 from sbgam.fitting.smoothing import choose, is_open, with_enough_bins
@@ -22,7 +22,7 @@ def run(problem: Problem, settings: Settings) -> Estimate:
     refuse_ambiguous_shapes(problem)
     check_windows(problem)
     chosen = _choose_and_fit(lifted(problem), settings)
-    fit = settle(constrain(apply_rule(chosen, settings), settings), settings)
+    fit = settle(constrain(chosen, settings), settings)
     return replace(fit, failure=fit.failure or chosen.unsettled)
 
 
@@ -32,9 +32,9 @@ def _choose_and_fit(problem: Problem, settings: Settings) -> Estimate:
             np.array([a.start for a in t.smoothing_parameters(problem.calibration)])
             for t in problem.terms
         ]
-        return estimate(with_enough_bins(problem, given), given, settings)
+        return by_rule(with_enough_bins(problem, given), given, settings, None)
     selection, found = choose(problem, settings.covariance, settings.report)
-    fit = estimate(selection.space.problem, selection.smoothing, settings, selection)
+    fit = by_rule(selection.space.problem, selection.smoothing, settings, selection)
     return replace(fit, correlations=found, unsettled=selection.failure)
 
 

@@ -14,12 +14,13 @@ from sbgam.backfitting.outer import solve
 from sbgam.backfitting.term import local_fits
 from sbgam.fitting.smoothing import choose
 from sbgam.formula import SmoothTerm
-from sbgam.inference.analysis import Analysis, Theory
+from sbgam.inference.analysis import Analysis, Source, Theory
 from sbgam.inference.goodness import Fitted
+from sbgam.inference.noise import Covariance
 from sbgam.inference.reporting import layout_of
 from sbgam.inference.working import WorkingModels
 from sbgam.solver.matrices.low_rank import Symmetric
-from sbgam.solver.problem import prepare
+from sbgam.solver.problem import Problem, Statement, prepare
 
 
 class Twin(NamedTuple):
@@ -30,14 +31,25 @@ class Twin(NamedTuple):
     edf: np.ndarray
     truth: Fitted  # see `theory.true_model`
 
+    @classmethod
+    def of(cls, penalized: Analysis) -> "Twin":
+        truth = theory.true_model(penalized)
+        return cls(penalized.fitted, penalized.covariance, penalized.edf, truth)
+
 
 def twin_of(analysis: Analysis) -> Twin:
-    """It is fitted once, and serves every fit to the same rows. A penalised fit is its own."""
-    problem = analysis.problem
+    """A penalised fit is its own twin. So is one whose twin would pass a limit on size."""
+    source, twin = analysis.source, None
+    if local_fits(analysis.models.space):
+        twin = fitted_twin(analysis.problem, source.scale, source.covariance)
+    return twin or Twin.of(analysis)
+
+
+def fitted_twin(problem: Problem, scale: float | str, covariance: Covariance) -> Twin | None:
+    """It is fitted once, and serves every fit to the same rows."""
     samples, twin = problem.memory.get("twin", (None, None))
     if samples is not problem.statement.samples:
-        found = _fit_twin(analysis) if local_fits(analysis.models.space) else analysis
-        twin = Twin(found.fitted, found.covariance, found.edf, theory.true_model(found))
+        twin = _fit_twin(problem.statement, scale, covariance)
         problem.memory["twin"] = problem.statement.samples, twin
     return twin
 
@@ -48,19 +60,18 @@ def _freed(options: SmoothTerm) -> SmoothTerm:
     return replace(options, adaptive=True, margins=margins)
 
 
-def _fit_twin(analysis: Analysis) -> Analysis:
-    source, statement = analysis.source, analysis.problem.statement
+def _fit_twin(statement: Statement, scale: float | str, covariance: Covariance) -> Twin | None:
     pairs = zip(statement.smooths, statement.levels, strict=True)
     smooths = tuple(options if levels else _freed(options) for options, levels in pairs)
     statement = replace(statement, smooths=smooths, degree=1, stabilize=True, warps={})
     try:
         problem = prepare(replace(statement, constraints="lifted"))
-        selection, _ = choose(problem, source.covariance, lambda stage: None)
-    except ValueError:  # it would pass a limit on size, so the fit's own pilot has to serve
-        return analysis
+        selection, _ = choose(problem, covariance, lambda stage: None)
+    except ValueError:  # it would pass a limit on size
+        return None
     space = selection.space
     models = WorkingModels(space, solve(space, selection.vector, tol=1e-4, maxiter=20), solve)
-    return Analysis(layout_of(space), replace(source, models=models))
+    return Twin.of(Analysis(layout_of(space), Source(models, scale, covariance, THEORY)))
 
 
 def _bias(analysis: Analysis) -> np.ndarray:

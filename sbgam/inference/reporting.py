@@ -19,8 +19,7 @@ from sbgam.inference.layout import Layout, RandomPart
 from sbgam.inference.reduction import Reduced
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.design import DesignMatrix, Gram
-from sbgam.passes.serial import Errors
-from sbgam.solver.linearize import Linearization, working_rows
+from sbgam.solver.linearize import Linearization, cross_sums
 from sbgam.solver.matrices.low_rank import Symmetric
 from sbgam.solver.maximum import Norming
 from sbgam.solver.space import Space
@@ -247,16 +246,10 @@ def _drift(
     return design.project(chunk, sums)
 
 
-def _cross(
-    chunk: Chunk, model: Loss, at: Predictor, errors: Errors, *designs: DesignMatrix
-) -> Gram:
-    return designs[0].gram(
-        chunk, working_rows(chunk, model, at.at(chunk), errors).weights, designs[1]
-    )
-
-
 def cross_products(state: Linearization, other: DesignMatrix) -> Gram:
     """X′W times the fixed columns of another design."""
     space, problem = state.space, state.space.problem
+    if state.weights.marginals is not None:
+        return state.weights.marginals.gram(space.design, other)
     at = space.predictor(state.vector)
-    return problem.rows.total(_cross, problem.model, at, problem.errors, space.design, other)
+    return problem.rows.total(cross_sums, problem.model, at, problem.errors, space.design, other)

@@ -123,7 +123,7 @@ class DesignMatrix:
         slots = [
             BinnedColumns(chunk.located[k], table, part) for k, part, table in self._fixed_slots
         ]
-        return FixedColumns(chunk.linear, slots)
+        return FixedColumns(chunk.linear if self.linear_count else chunk.linear[:, :0], slots)
 
     def project(self, chunk: Chunk, values: np.ndarray) -> np.ndarray:
         """X′v, for a vector or a matrix; with several predictors, for one of those for each."""
@@ -131,7 +131,7 @@ class DesignMatrix:
         values = values[None] if marks is None else values
         total = np.empty((self.size, *values.shape[2:]))
         if marks is None:
-            total[: self.linear_count] = chunk.linear.T @ values[0]
+            total[: self.linear_count] = chunk.linear.T.dot(values[0])
         for own, columns in zip(values, () if marks is None else marks, strict=False):
             total[np.flatnonzero(columns)] = chunk.linear[:, columns].T @ own
         for (slot, _, _), columns in zip(self._fixed_slots, self._fixed(chunk).slots, strict=True):

@@ -12,9 +12,23 @@ import numpy as np
 from scipy import sparse
 
 from sbgam.columns.indicators import Matrix, scale_rows
-from sbgam.passes.rows import MOST_ROWS
+from sbgam.passes.rows import MOST_ROWS, ones
 
 _kept_range = lru_cache(maxsize=2)(np.arange)  # the chunks of a fit have at most two lengths
+_MANY_ROWS = 2**15  # from which a sparse product repays its making
+
+
+def _incidence(codes: np.ndarray, values: np.ndarray, size: int) -> sparse.csc_array:
+    count = len(codes)
+    starts = (_kept_range if count <= MOST_ROWS else np.arange)(count + 1)
+    return sparse.csc_array((values, codes, starts), shape=(size, count))
+
+
+def sums_by_code(codes: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """As `np.bincount`, which holds the interpreter lock, but also for the rows of a matrix."""
+    if len(codes) < _MANY_ROWS and values.ndim == 1:
+        return np.bincount(codes, values, size)
+    return _incidence(codes, ones(len(codes)), size) @ values
 
 
 class Located(NamedTuple):
@@ -42,13 +56,11 @@ class Located(NamedTuple):
         """By bin, the sums of values by row, times a power of the multipliers."""
         if (factor := self.factor) is not None:
             values = values * (factor if power == 1 else factor**power if power else factor != 0)
-        return np.bincount(self.codes, values, size)
+        return sums_by_code(self.codes, values, size)
 
     def weighted(self, weights: np.ndarray, size: int) -> sparse.csc_array:
         """The operator's transpose, with each row of the data times its weight."""
-        count = len(weights)
-        starts = (_kept_range if count <= MOST_ROWS else np.arange)(count + 1)
-        return sparse.csc_array((self.times(weights), self.codes, starts), shape=(size, count))
+        return _incidence(self.codes, self.times(weights), size)
 
     def mixed(self, matrix: sparse.csr_array, size: int) -> sparse.csr_array:
         """A matrix with a column for each row, times the operator."""

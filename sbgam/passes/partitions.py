@@ -1,12 +1,11 @@
 """Passes over the partitions of a Dask frame.
 
-On a distributed cluster with room for them, the workers keep the encoded rows between passes. If a
-worker dies, Dask makes its share again from the source. Otherwise each pass reads the source, which
-is quicker than spilling most of the rows, and nothing has to stay in memory.
+The source is read and encoded once. Each worker keeps its share in temporary files, which a pass
+maps into memory. If a worker dies, Dask makes its share again from the source. If the files would
+not fit, each pass reads the source.
 """
 
-import math
-import pickle
+import shutil
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -15,21 +14,22 @@ from typing import Any, TypeVar
 
 from sbgam.passes import heap
 from sbgam.passes.rows import add, cut, finished, quietly
+from sbgam.passes.spill import Spilled, scratch_folder
 
 T = TypeVar("T")
-_ROOM = 0.5  # the share of the workers' memory that rows may take; Dask starts to spill at 0.6
+_ROOM = 0.5  # the share of the workers' free disk space that one copy of the rows may take
 
 
 @dataclass(frozen=True)
 class PartitionedRows:
     partitions: Sequence[Any]  # each is a delayed `Sample`
     steps: tuple[partial, ...] = ()  # that are applied to each of its chunks, in turn
-    futures: Sequence[Any] = ()  # of the chunks that workers hold,
+    held: Sequence[Any] = ()  # the spilled chunks of each, or futures of those,
     done: int = 0  # after this many of the steps
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy may outlive the cluster."""
-        return vars(self) | {"futures": (), "done": 0}
+        return vars(self) | {"held": (), "done": 0}
 
     def map(self, function: Callable[..., Any], *args: Any) -> "PartitionedRows":
         return replace(self, steps=(*self.steps, partial(quietly, function, args)))
@@ -38,23 +38,45 @@ class PartitionedRows:
         import dask
 
         client = _client()
-        held = self.futures and all(f.client is client and not f.cancelled() for f in self.futures)
+        usable = self.held and all(_is_ready(each, client) for each in self.held)
         parts, steps = (
-            (self.futures, self.steps[self.done :]) if held else (self.partitions, self.steps)
+            (self.held, self.steps[self.done :]) if usable else (self.partitions, self.steps)
         )
         # One node of the graph, so that the steps' arguments are sent to each worker once.
-        shared = dask.delayed(_Steps(steps), traverse=False)
-        return [dask.delayed(function)(part, shared) for part in parts]
+        shared = dask.delayed(_Steps(steps), traverse=False, pure=False)
+        task = dask.delayed(function, pure=False)
+        if not (usable and client):
+            return [task(part, shared) for part in parts]
+        # Dask takes a file's handle to be cheap to move, so it is told where each task belongs.
+        sys.modules["distributed"].wait(parts)
+        tasks, holders = [], client.who_has(parts)
+        for part in parts:
+            with dask.annotate(workers=list(holders[part.key]), allow_other_workers=True):
+                tasks.append(task(part, shared))
+        return tasks
 
     def kept(self) -> "PartitionedRows":
-        if (client := _client()) is None:
+        try:
+            return self._spilled()
+        except OSError:  # if it is the source that cannot be read, the next pass will say so
             return self
-        tasks = self._tasks(_hold)
-        first = client.compute(tasks[0])
-        room = _ROOM * sum(client.run(_memory_limit).values())
-        if client.submit(sys.getsizeof, first).result() * len(tasks) > room:
+
+    def _spilled(self) -> "PartitionedRows":
+        import dask
+
+        tasks, client = self._tasks(_hold), _client()
+        if not (tasks and (client or _shares_memory())):
             return self
-        return replace(self, futures=[first, *client.compute(tasks[1:])], done=len(self.steps))
+        if client is None:
+            first, room = tasks[0].compute(), _free_space()
+            size = first.size
+        else:
+            first, room = client.compute(tasks[0]), min(client.run(_free_space).values(), default=0)
+            size = client.submit(getattr, first, "size").result()
+        if size * len(tasks) > _ROOM * room:
+            return self
+        rest = dask.compute(*tasks[1:]) if client is None else client.compute(tasks[1:])
+        return replace(self, held=[first, *rest], done=len(self.steps))
 
     def total(self, function: Callable[..., T], *args: Any) -> T:
         import dask
@@ -75,23 +97,24 @@ def _client() -> Any:
     return client if isinstance(client, distributed.Client) else None
 
 
-def _memory_limit(dask_worker: Any) -> float:
-    return dask_worker.memory_manager.memory_limit or math.inf
+def _shares_memory() -> bool:
+    """Whether Dask's local scheduler computes in this process."""
+    import dask.base
+    import dask.local
+    import dask.threaded
+
+    return dask.base.get_scheduler() in (None, dask.threaded.get, dask.local.get_sync)
 
 
-class _Held:
-    """The chunks of one partition. Its size tells a worker when to spill."""
+def _is_ready(held: Any, client: Any) -> bool:
+    """Whether the present scheduler can use it."""
+    if isinstance(held, Spilled):
+        return client is None and _shares_memory()
+    return held.client is client and not held.cancelled()
 
-    def __init__(self, chunks: list[Any]) -> None:
-        buffers: list[pickle.PickleBuffer] = []
-        self.chunks, self.size = (
-            chunks,
-            len(pickle.dumps(chunks, 5, buffer_callback=buffers.append)),
-        )
-        self.size += sum(memoryview(each).nbytes for each in buffers)
 
-    def __sizeof__(self) -> int:
-        return self.size
+def _free_space() -> int:
+    return shutil.disk_usage(scratch_folder()).free
 
 
 class _Steps:
@@ -100,20 +123,25 @@ class _Steps:
     def __init__(self, steps: tuple[partial, ...]) -> None:
         self.steps = steps
 
-    def over(self, part: Any) -> Iterable[Any]:
-        for chunk in part.chunks if isinstance(part, _Held) else cut(part, False):
+    def over(self, chunks: Iterable[Any]) -> Iterable[Any]:
+        for chunk in chunks:
             for step in self.steps:
                 chunk = step(chunk)
             yield chunk
 
 
-def _hold(part: Any, steps: _Steps) -> _Held:
-    return _Held(list(steps.over(part)))
+def _hold(part: Any, steps: _Steps) -> Spilled:
+    if isinstance(part, Spilled):
+        return part.map(lambda chunks: list(steps.over(chunks)))
+    return Spilled(list(steps.over(cut(part, False))), {})
 
 
 def _total(part: Any, steps: _Steps) -> Any:
-    with heap.reserve():
-        return finished(reduce(add, steps.over(part), None))
+    block = heap.reserve()
+    if isinstance(part, Spilled):
+        part.reserve = block  # so that it lasts from one pass to the next
+    chunks = part.get() if isinstance(part, Spilled) else cut(part, False)
+    return finished(reduce(add, steps.over(chunks), None))
 
 
 def _add_all(*results: Any) -> Any:

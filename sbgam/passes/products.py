@@ -5,7 +5,7 @@ products of two terms need only the sums of the weights by pair of bins, which a
 weights w_jl of (9). Every way is exact, and they differ by rounding alone.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,15 +14,17 @@ import numpy as np
 from scipy import sparse
 
 from sbgam.columns.indicators import Matrix, dense, scale_rows, weighted_products
-from sbgam.passes.operators import Located, Operator
+from sbgam.passes.chunk import slices
+from sbgam.passes.operators import Located, Operator, sums_by_code
 from sbgam.passes.rows import Unfinished, ones
 
 # Rough costs in nanoseconds, measured on one x86 core. They choose the way, and never the result.
-_BLAS, _SPARSE = 0.06, 0.4  # of a multiplication and an addition
-_GATHER, _SCATTER = 1.0, 3.0  # of fetching an entry of a table, and of adding a row to a histogram
-_SETUP = 5e4  # of making a sparse matrix
+_BLAS, _SPARSE = 0.05, 0.4  # of a multiplication and an addition
+_GATHER, _SCATTER = 1.0, 2.0  # of fetching an entry of a table, and of adding a row to a histogram
+_SETUP = 5e4  # of making a sparse matrix; a product with one takes a fifth of that
 _BLOCK_CELLS = 2**16  # of the dense rows that are formed at once, so that they stay in the cache
 _STRIP_CELLS = 2**21  # of the whole columns that are formed at once
+_BATCH_CELLS = 2**19  # of those of several terms, which are quicker together while in the cache
 # Cross-products are held sparse from this many columns, if at most this share of them is filled.
 _MANY_COLUMNS, _MOST_FILLED = 600, 0.15
 
@@ -214,20 +216,38 @@ class _Weighted:
     def times(self, values: Matrix) -> Matrix:
         return self.basis_matrix.T @ (self._incidence @ values)
 
-    def strips(self) -> Iterator[Matrix]:
-        """Its columns without the weights, formed a few at a time."""
-        matrix, step = self.basis_matrix, max(_STRIP_CELLS // max(len(self.weights), 1), 1)
-        if not isinstance(matrix, np.ndarray):
-            return iter([self.located.read(matrix)])
-        starts = range(0, matrix.shape[1] or 1, step)
-        return (self.located.read(matrix[:, k : k + step]) for k in starts)
+
+def _strips(slots: Sequence[_Weighted]) -> Iterator[Matrix]:
+    """Their columns without the weights, formed a few at a time."""
+    first, matrix = slots[0], slots[0].basis_matrix
+    if len(slots) > 1:
+        return iter([np.hstack([slot.located.read(slot.basis_matrix) for slot in slots])])
+    if not isinstance(matrix, np.ndarray):
+        return iter([first.located.read(matrix)])
+    step = max(_STRIP_CELLS // max(len(first.weights), 1), 1)
+    return (
+        first.located.read(matrix[:, k : k + step]) for k in range(0, matrix.shape[1] or 1, step)
+    )
+
+
+def _batches(slots: Iterable[_Weighted]) -> Iterator[list[_Weighted]]:
+    """Slots of a single term each, as many together as have room."""
+    batch, cells = list[_Weighted](), 0.0
+    for slot in slots:
+        alone = not isinstance(slot.basis_matrix, np.ndarray)
+        own = np.inf if alone else len(slot.weights) * slot.basis_matrix.shape[1]
+        if batch and cells + own > _BATCH_CELLS:
+            yield batch
+            batch, cells = [], 0.0
+        batch, cells = [*batch, slot], cells + own
+    yield from filter(None, [batch])
 
 
 def _pair_costs(a: Matrix, b: Matrix, count: int) -> tuple[float, float]:
     """By a histogram of the pairs of bins, and by a sparse matrix with an entry for each row."""
     width = min(a.size / a.shape[0], b.size / b.shape[0])
-    cells = a.shape[0] * b.shape[0] * (_SPARSE + min(a.shape[1], b.shape[1]) * _BLAS)
-    return count * _SCATTER + cells, _SETUP + count * (_GATHER + width * _SPARSE)
+    cells = a.shape[0] * b.shape[0] * (_SPARSE / 2 + min(a.shape[1], b.shape[1]) * _BLAS)
+    return count * _SCATTER + cells, _SETUP / 5 + count * (_GATHER + width * _SPARSE)
 
 
 def _pair_blocks(pairs: Sequence[tuple[_Weighted, _Weighted]]) -> Iterator[Block]:
@@ -248,16 +268,30 @@ def _pair_blocks(pairs: Sequence[tuple[_Weighted, _Weighted]]) -> Iterator[Block
             yield placed(wide, narrow, turned, _by_histogram(wide, narrow))
         else:
             partners.setdefault(narrow, []).append((wide, turned))
-    for narrow, others in partners.items():
-        strips = [[wide.times(strip) for wide, _ in others] for strip in narrow.strips()]
-        for (wide, turned), *parts in zip(others, *strips, strict=True):
-            yield placed(wide, narrow, turned, np.hstack(parts) if len(parts) > 1 else parts[0])
+    for batch in _batches(sorted(partners, key=lambda slot: slot.columns.start)):
+        wides = list(dict.fromkeys(wide for narrow in batch for wide, _ in partners[narrow]))
+        strips = [[wide.times(strip) for wide in wides] for strip in _strips(batch)]
+        joined = (
+            np.hstack(parts) if len(parts) > 1 else parts[0] for parts in zip(*strips, strict=True)
+        )
+        products = dict(zip(wides, joined, strict=True))
+        for narrow, own in zip(
+            batch, slices([each.basis_matrix.shape[1] for each in batch]), strict=True
+        ):
+            for wide, turned in partners[narrow]:
+                block = products[wide][:, own] if len(batch) > 1 else products[wide]
+                yield placed(wide, narrow, turned, block)
 
 
 def _by_histogram(a: _Weighted, b: _Weighted) -> Matrix:
     assert isinstance(a.located, Located) and isinstance(b.located, Located)
     shape = a.basis_matrix.shape[0], b.basis_matrix.shape[0]
-    cells = a.located.codes * shape[1]
-    cells += b.located.codes
-    sums = np.bincount(cells, b.located.times(a.located.times(a.weights)), shape[0] * shape[1])
-    return a.basis_matrix.T @ (sums.reshape(shape) @ b.basis_matrix)
+    sums = pair_sums(a.located, b.located, a.weights, shape)
+    return a.basis_matrix.T @ (sums @ b.basis_matrix)
+
+
+def pair_sums(a: Located, b: Located, weights: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """The weights, times both multipliers, summed by pair of bins."""
+    cells = a.codes * shape[1]
+    cells += b.codes
+    return sums_by_code(cells, b.times(a.times(weights)), shape[0] * shape[1]).reshape(shape)

@@ -17,7 +17,8 @@ from sbgam.passes.numerics import Helpers, numerics
 
 T = TypeVar("T")
 
-CHUNK_ROWS = 2**16  # more rows than this are shared between threads
+CHUNK_ROWS = 2**16  # more rows than this are shared between threads, or fewer with many terms
+_SHARED_PAIRS = 2**21  # that is, with this many rows times the square of their number
 # Long chunks keep threads from waiting for each other, and fill the histograms of pairs of bins.
 # The limit on rows times columns bounds the memory that a thread works in.
 MOST_ROWS, _MOST_CELLS = 2**18, 2**22
@@ -91,7 +92,8 @@ def cut(sample: Sample, shared: bool = True) -> list[Sample]:
     width = sample.covariates.linear.size // max(len(sample), 1) + len(sample.covariates.x)
     longest = np.clip(_MOST_CELLS // max(width, 1), CHUNK_ROWS, MOST_ROWS)
     count = -(-len(sample) // longest)
-    count += shared and count == 1 and len(sample) > CHUNK_ROWS
+    pairs = len(sample) * sum(by is None for by in sample.covariates.by) ** 2
+    count += shared and count == 1 and (len(sample) > CHUNK_ROWS or pairs > _SHARED_PAIRS)
     count += count > 1 and count % 2  # so that two threads finish together
     bounds = np.linspace(0, len(sample), count + 1).astype(int)
     return [sample[bounds[k] : bounds[k + 1]] for k in range(count)]

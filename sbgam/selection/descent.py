@@ -11,6 +11,9 @@ from sbgam.terms.protocol import SmoothingParameter
 # Steps are measured in the log of the penalty that a parameter controls.
 _LONGEST_STEP = 3.0
 _VANISHED = 0.03  # the degrees of freedom below which what still shrinks is taken to be gone
+# Below this many, the criterion is nearly quadratic in a variance, though not in its logarithm.
+_FEW = 0.5
+_SLIGHT = 0.1  # a step that moves fewer degrees of freedom than this times the tolerance is small
 _MAX_STEPS, _MAX_HALVINGS = 60, 8
 
 
@@ -48,14 +51,15 @@ def minimize(
     if (bounds.low == bounds.high).all():
         return point
     for _ in range(steps):
-        step, vanishing = _newton_step(point, bounds)
+        step, vanishing, stakes = _newton_step(point, bounds)
+        length = np.minimum(np.abs(step), stakes / _SLIGHT).max()
         slack = 1e-12 * (abs(point.value) + criterion.squares / point.dispersion)
         for halving in range(_MAX_HALVINGS):
             smoothing = point.smoothing * np.exp(step / bounds.power / 2**halving)
-            if not halving:
+            if halving < _MAX_HALVINGS // 2:
                 smoothing[vanishing] = np.inf
             trial = criterion.at(np.clip(smoothing, bounds.low, bounds.high))
-            if np.abs(step).max() < tolerance and not vanishing.any():
+            if length < tolerance and not vanishing.any():
                 return trial
             if trial.value <= point.value + slack:
                 break
@@ -65,24 +69,27 @@ def minimize(
     return point
 
 
-def _newton_step(point: Evaluation, bounds: Bounds) -> tuple[np.ndarray, np.ndarray]:
-    """The step, and which parameters should go straight to their upper bound."""
+def _newton_step(point: Evaluation, bounds: Bounds) -> tuple[np.ndarray, ...]:
+    """The step, which parameters should go straight to their upper bound, and the edf at stake."""
     gradient, hessian = point.derivatives()
     gradient, hessian = gradient / bounds.power, hessian / np.outer(bounds.power, bounds.power)
     # The degrees of freedom that each parameter controls set the size of its derivatives.
     sizes = np.abs(point.shares @ point.rates) / bounds.power + point.criterion.prior_precisions
     movable = np.where(gradient < 0, point.smoothing < bounds.high, point.smoothing > bounds.low)
-    vanishing = movable & (sizes < _VANISHED) & (gradient < -0.1 * sizes)
+    # For one wave with the share s, the best share is zero if the gradient is below −s².
+    vanishing = movable & (sizes < _VANISHED) & (gradient < -3 * sizes**2)
     free = movable & ~vanishing & (sizes > 1e-11)
-    step = np.zeros(len(gradient))
+    # A variance that rises from next to nothing ends with about this many degrees of freedom.
+    step, awaited = np.zeros(len(gradient)), np.maximum(gradient, 0) / np.maximum(sizes, 1e-11)
     if free.any():
-        # A variance that is falling is nearly quadratic in itself, but not in its logarithm.
         gradient, scale = gradient[free], np.sqrt(sizes[free])
-        hessian = hessian[np.ix_(free, free)] + np.diag(np.minimum(gradient, 0))
+        linear = (gradient < 0) | (sizes[free] < _FEW)  # so it is if the variance is falling
+        hessian = hessian[np.ix_(free, free)] + np.diag(gradient * linear)
         values, vectors = np.linalg.eigh(hessian / np.outer(scale, scale))
         values = np.maximum(np.abs(values), 1e-3)
         move = -vectors @ (gradient / scale @ vectors / values) / scale
-        move = np.where(move > 0, -np.log1p(-np.minimum(move, -np.expm1(-_LONGEST_STEP))), move)
-        move = np.maximum(move, -_LONGEST_STEP)
+        logs = -np.log1p(-np.minimum(move, -np.expm1(-_LONGEST_STEP)))
+        rising = linear & (gradient > 0)
+        move = np.where((move > 0) | rising, logs, np.maximum(move, -_LONGEST_STEP))
         step[free] = move if move @ gradient < 0 else -np.clip(gradient / scale**2, -1, 1)
-    return step, vanishing
+    return step, vanishing, np.abs(np.expm1(-step)) * sizes + awaited

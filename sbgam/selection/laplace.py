@@ -20,10 +20,10 @@ from sbgam.families.loss import Loss
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.design import DesignMatrix
 from sbgam.selection.restricted import Evaluation, Restricted
-from sbgam.solver.linearize import Linearization, Weights, linearize
+from sbgam.solver.linearize import Linearization, linearize
 from sbgam.solver.matrices.arrowhead import Elimination
 from sbgam.solver.newton import Function, Point, Step, line_search
-from sbgam.solver.reuse import nearby
+from sbgam.solver.reuse import inherit, nearby
 from sbgam.solver.space import Space
 
 TOLERANCE = 0.01  # a change in the criterion that is too small to matter
@@ -32,7 +32,8 @@ TOLERANCE = 0.01  # a change in the criterion that is too small to matter
 # still judged with it.
 _FEW_ROWS, _FEW_COLUMNS = 5000, 2000
 # Weights are kept over a root mean square move of this share of the link's radius. They are then
-# within about 6%, and a span goes as their sixth root.
+# within about 6%, and a span goes as their sixth root. They are also kept over a move that is
+# within the standard error of the straight lines.
 _SAME_WEIGHTS = 0.02
 _MAX_STEPS = 25
 _BLOCK_CELLS = 2**20
@@ -78,24 +79,30 @@ class _PenalizedLoss(Function[_Trial]):
     space: Space
 
     def at(self, vector: np.ndarray, state: Linearization | None = None) -> _Trial:
-        state = state or linearize(self.space, vector, self._kept_weights(vector))
+        state = state or relinearize(self.space, vector)
         problem, penalty = self.space.problem, self.space.penalty_gradient(vector)
         value = -state.loss - vector @ penalty / 2
         # With correlated errors the fit minimises no loss, and only a wild step is cut.
         slack = problem.null_pearson * (0.5 if problem.errors.correlated else 1e-9)
         return _Trial(vector, value if state.finite else np.nan, 0 * vector, slack, state)
 
-    def _kept_weights(self, vector: np.ndarray) -> Weights | None:
-        problem = self.space.problem
-        if problem.nobs <= _FEW_ROWS or any(problem.statement.levels):
-            return None
-        near = nearby(self.space, vector, _SAME_WEIGHTS * (problem.model.radius or 0))
-        return None if near is None else near.weights
+
+def relinearize(space: Space, vector: np.ndarray) -> Linearization:
+    """The working model at `vector`. With many rows it keeps weights that are near enough."""
+    problem, near = space.problem, None
+    if problem.nobs > _FEW_ROWS and not any(problem.statement.levels):
+        radius, error = (
+            problem.model.radius,
+            problem.unit * (problem.block.size / problem.nobs) ** 0.5,
+        )
+        near = nearby(space, vector, max(_SAME_WEIGHTS * radius, error) if radius else 0)
+    return linearize(space, vector, None if near is None else near.weights)
 
 
 def advance(state: Linearization, space: Space, vector: np.ndarray) -> Linearization:
     """The working model in `space`, as far towards `vector` as lowers the penalised deviance."""
     old, new = (space.carry(state.space, each) for each in (state.vector, vector))
+    inherit(state.space, space)
     objective = _PenalizedLoss(space)
     share, trial = line_search(objective, objective.at(old, state), Step(new - old, 0.0))
     return trial.state if share else linearize(space, old)

@@ -11,7 +11,9 @@ from sbgam.solver.linearize import Linearization, linearize
 from sbgam.solver.matrices.cholesky import Cholesky
 from sbgam.solver.problem import Problem
 from sbgam.solver.space import Space
+from sbgam.terms.protocol import Component
 
+_WIDENINGS = 1.3 ** np.arange(7)  # which take the first span to a nearly straight line
 _SOUND = 1.25  # a greater rise of the Pearson statistic means that some rows are far off
 
 
@@ -58,6 +60,26 @@ def line_residuals(problem: Problem) -> BinnedResiduals:
     return found
 
 
+def own_spans(
+    component: Component, scores: np.ndarray, weights: np.ndarray, dispersion: float
+) -> np.ndarray:
+    """The term's parameters, with its spans widened for as long as that lowers its own criterion.
+
+    That is the criterion that it would have if it were alone in fitting these sums by bin.
+    """
+    term, matrix = component.term, component.basis_matrix
+    trials = np.tile(component.smoothing, (len(_WIDENINGS), 1))
+    trials[:, : len(term.margins)] *= _WIDENINGS[:, None]
+    sd = np.exp(-component.log_precision(trials)[:, term.line_count :] / 2)
+    equations = (
+        np.eye(component.size) + (matrix.T * weights) @ matrix * sd[:, None] * sd[:, :, None]
+    )
+    right = sd * (scores @ matrix)
+    explained = np.einsum("ak,ak->a", right, np.linalg.solve(equations, right[..., None])[..., 0])
+    values = np.linalg.slogdet(equations)[1] - explained / dispersion
+    return trials[np.argmax(np.diff(values, append=np.inf) > 0)]
+
+
 def first_state(space: Space) -> Linearization:
     """The working model at which selection starts.
 
@@ -75,7 +97,7 @@ def first_state(space: Space) -> Linearization:
     ):
         matrix = (table.T * residuals.weights[j]) @ table + np.diag(space.precision[own])
         vector[own] = Cholesky(matrix).solve(residuals.scores[j] @ table)
-        reach += np.abs(table @ vector[own]).max()
+        reach = np.hypot(reach, np.abs(table @ vector[own]).max())
     if reach < radius and (state := linearize(space, vector)).finite:
         loss = state.loss + space.precision @ (vector - lines) ** 2 / 2
         if loss < residuals.loss and state.pearson < _SOUND * residuals.pearson:

@@ -10,6 +10,7 @@ without a prior, and R the correlation matrix of the errors. The priors of the o
 local bandwidths are added. The derivatives are exact in log P.
 """
 
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -22,6 +23,7 @@ from sbgam.columns.indicators import MANY_INDICATORS, Matrix, dense, scale_rows
 from sbgam.passes.chunk import slices
 from sbgam.solver.linearize import Linearization
 from sbgam.solver.matrices.arrowhead import Elimination, Reordered
+from sbgam.solver.matrices.stiff import eliminate_stiff
 from sbgam.solver.problem import Problem
 
 _STEP = 1e-3  # in a log parameter, for the differences that give the derivatives of log P
@@ -79,6 +81,7 @@ class Restricted:
         self.df = max(problem.nobs - np.count_nonzero(space.precision == 0), 1.0)
         self.dispersion_range = dispersion_range(problem)
         self._known: dict[int, tuple[bytes, np.ndarray]] = {}
+        self._last: weakref.ref[Evaluation] | None = None
         self.constant = problem.errors.log_determinant + sum(c.cost for c in space.components)
         if "prior_precisions" not in space.memory:
             limits = (p for t in problem.terms for p in t.smoothing_parameters(problem.calibration))
@@ -86,7 +89,11 @@ class Restricted:
         self.prior_precisions = space.memory["prior_precisions"]  # of the log parameters
 
     def at(self, smoothing: np.ndarray) -> "Evaluation":
-        return Evaluation(self, smoothing)
+        """A search often starts where the last one ended, so that evaluation is kept."""
+        last = None if self._last is None else self._last()
+        if last is None or not np.array_equal(last.smoothing, smoothing):
+            self._last = weakref.ref(last := Evaluation(self, smoothing))
+        return last
 
     def logs(self, j: int, smoothing: np.ndarray) -> np.ndarray:
         """A term's log P at the points of its stencil. Many terms stay put from step to step."""
@@ -132,7 +139,9 @@ class Evaluation:
     def elimination(self) -> Elimination | Reordered:
         space = self.criterion.space
         diagonal = self.precision + space.from_lines(space.problem.ridge)
-        return space.links.eliminate(self.criterion.gram, diagonal)
+        gram = self.criterion.gram
+        quick = eliminate_stiff(gram, diagonal, space.design.parts)
+        return quick or space.links.eliminate(gram, diagonal)
 
     @cached_property
     def coefficients(self) -> np.ndarray:

@@ -19,7 +19,7 @@ from sbgam.selection.descent import Bounds, minimize
 from sbgam.selection.dropping import trial_smoothing, worth_dropping, worth_recalling
 from sbgam.selection.error_parameters import best_correlation
 from sbgam.selection.family_parameter import update_parameter
-from sbgam.selection.laplace import TOLERANCE, advance, at_mode, expansion, improvement
+from sbgam.selection.laplace import TOLERANCE, advance, at_mode, expansion, improvement, relinearize
 from sbgam.selection.local_bandwidths import localized
 from sbgam.selection.residuals import (
     BinnedResiduals,
@@ -27,10 +27,12 @@ from sbgam.selection.residuals import (
     first_state,
     line_predictor,
     line_residuals,
+    own_spans,
 )
 from sbgam.selection.restricted import Evaluation, Restricted, dispersion_range
 from sbgam.solver.linearize import Linearization, linearize
 from sbgam.solver.problem import Problem
+from sbgam.solver.reuse import inherit
 from sbgam.solver.space import Space
 from sbgam.terms.protocol import DROPPED, Component
 
@@ -43,6 +45,7 @@ WORTHWHILE = 0.1  # the fall in the criterion for which local bandwidths get ano
 _FIRST_RADIUS = 3.0  # in the log penalties, of the region after a step has been refused
 _SCREENING_STEPS = 5  # of Newton's method; each changes a penalty by up to twenty times
 _FIRST_SPAN = 0.075  # the narrowest to start from: what a line leaves is no guide to fine detail
+_MANY_TERMS = 10  # from which a step of the search is costly enough to be worth a better start
 _FINER = 0.7  # a scan's span is tried if it is below this share of the chosen one
 
 
@@ -128,6 +131,17 @@ class _Search:
                 )
         return np.clip(smoothing, self.bounds.low, self.bounds.high)
 
+    def wider(self, space: Space) -> np.ndarray:
+        """The parameters, with each term in which the scan found nothing at its `own_spans`."""
+        problem, sums = self.problem, line_residuals(self.problem)
+        dispersion, found = dispersion_range(problem)[0], space.smoothing
+        for j, first in enumerate(np.split(self.starts, self.counts)[:-1]):
+            if dispersion and np.array_equal(found[j], first):
+                found[j] = own_spans(
+                    space.components[j], sums.scores[j], sums.weights[j], dispersion
+                )
+        return np.clip(np.concatenate(found), self.bounds.low, self.bounds.high)
+
     def propose(self, here: Evaluation, radius: float = np.inf) -> Evaluation:
         """The minimum of the working model within `radius`, as far as its bases can tell."""
         state = here.criterion.state
@@ -200,11 +214,12 @@ class _Search:
             lines = line_predictor(problem, problem.first_lines)
             update = update_parameter(problem, lines, np.zeros(len(problem.terms)))
             problem = self.problem = update.problem
+        scanned = False
         if start is None:
             start = self.starts
             # Until they are fitted, correlated errors and the effects of groups look like detail.
             if not (problem.errors.correlated or any(problem.statement.levels)):
-                start = self.finer(start, line_residuals(problem), _FIRST_SPAN)
+                start, scanned = self.finer(start, line_residuals(problem), _FIRST_SPAN), True
         start = np.clip(start, self.bounds.low, self.bounds.high)
         parts, components = np.split(start, self.counts), []
         for j, term in enumerate(problem.terms):
@@ -212,6 +227,8 @@ class _Search:
             earlier = near.space.components[j] if near and near.space.components[j].cost else None
             components.append(term.prior(parts[j], problem.calibration, earlier))
         space, state = Space(problem, tuple(components)), None
+        if scanned and len(components) >= _MANY_TERMS:
+            space = self.priors(start := self.wider(space), space)
         if near and len(near.smoothing) == len(components):
             state = linearize(space, space.carry(near.space, near.vector))
         state = state if state and state.finite else first_state(space)
@@ -286,7 +303,8 @@ class _Search:
 def _moved(point: Evaluation, space: Space, to_mode: bool = True) -> Evaluation:
     """The criterion in another space of the same terms, starting from the same predictor."""
     earlier = point.criterion.state
-    state = linearize(space, space.carry(earlier.space, earlier.vector))
+    inherit(earlier.space, space)
+    state = relinearize(space, space.carry(earlier.space, earlier.vector))
     state = state if state.finite else first_state(space)
     return expansion(at_mode(state, point.dispersion) if to_mode else state)
 

@@ -99,6 +99,7 @@ def tally(x: np.ndarray, weights: np.ndarray | None, cells: EvenCells | Lookup) 
     """Tally x in the cells between consecutive cuts, and the two beyond them."""
     codes, count = cells(x), len(cells.cuts) + 1
     low, high = np.full(count, np.inf), np.full(count, -np.inf)
+    x = x.view(float)  # `at` is thirty times slower for an array whose dtype was unpickled
     np.minimum.at(low, codes, x)
     np.maximum.at(high, codes, x)
     total = np.bincount(codes, x if weights is None else weights * x, count)

@@ -37,7 +37,7 @@ def _sums(chunk: Chunk, model: Loss, beta: np.ndarray) -> GLMSums:
     pearson = model.pearson(chunk.weight, score, information)
     score, weights = chunk.weight * score, chunk.weight * information
     if marks is None and model.by_rows:
-        sums = score @ columns, weighted_products(columns, weights, columns)
+        sums = columns.T.dot(score), weighted_products(columns, weights, columns)
     else:
         design = DesignMatrix(Slots(()), len(beta), [])
         bare, coupling = replace(chunk, slots=design.slots, located=[]), model.coupling(u, chunk.y)

@@ -13,6 +13,7 @@ import numpy as np
 from sbgam.families.loss import Loss
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.design import DesignMatrix, Gram
+from sbgam.passes.marginals import Marginals
 from sbgam.passes.serial import Errors, RowWeights
 from sbgam.solver.matrices.arrowhead import Arrowhead
 from sbgam.solver.space import Space
@@ -28,6 +29,7 @@ class Weights(NamedTuple):
     gram: Arrowhead
     by_bin: list[np.ndarray]  # by term, as if the rows were independent
     vector: np.ndarray | None = None  # at which they were summed, if `linearize` did that
+    marginals: Marginals | None = None
 
 
 class WorkingRows(NamedTuple):
@@ -71,13 +73,16 @@ def _sums(
     at: Predictor,
     errors: Errors,
     pairs: bool,
-) -> tuple[float, float, np.ndarray, Gram | None, list[np.ndarray] | None]:
+    marginal: bool,
+) -> tuple[float, float, np.ndarray, Gram | Marginals | None, list[np.ndarray] | None]:
     u = at.at(chunk)
     loss, score, information = model.working(u, chunk.y)
     rows = _weighted(chunk, model, u, score, information, errors)
     sums = chunk.weight @ loss, rows.pearson, design.project(chunk, rows.score)
     if not pairs:
         return *sums, None, None
+    if marginal:
+        return *sums, (found := Marginals.of(chunk, rows.information)), found.own
     by_slot = chunk.by_slot(rows.information, 2)
     gram = design.gram(chunk, rows.weights, None, None if errors.correlated else by_slot)
     return *sums, gram, chunk.slots.split(by_slot)
@@ -151,10 +156,12 @@ def linearize(space: Space, vector: np.ndarray, weights: Weights | None = None) 
             if reach @ weights.gram.diagonal() < MOST_CANCELLATION * moved.pearson:
                 return Linearization(space, *moved)
     arguments = problem.model, design, space.predictor(vector), problem.errors, weights is None
-    loss, pearson, score, gram, by_bin = problem.rows.total(_sums, *arguments)
+    loss, pearson, score, gram, by_bin = problem.rows.total(_sums, *arguments, space.by_marginals)
     if weights is None:
         assert gram is not None and by_bin is not None
-        weights = Weights(Arrowhead.of(gram, design.block_shape), by_bin, vector.copy())
+        marginals = gram if isinstance(gram, Marginals) else None
+        gram = gram.gram(design, design) if isinstance(gram, Marginals) else gram
+        weights = Weights(Arrowhead.of(gram, design.block_shape), by_bin, vector.copy(), marginals)
     latest = space.memory["latest"] = Latest(vector.copy(), loss, pearson, score, weights)
     return Linearization(space, *latest)
 
@@ -164,14 +171,26 @@ def constant_weights(space: Space, vector: np.ndarray) -> Weights:
     return (space.memory.get("latest") or linearize(space, vector)).weights
 
 
+def cross_sums(
+    chunk: Chunk, model: Loss, at: Predictor, errors: Errors, *designs: DesignMatrix
+) -> Gram:
+    """The working weights' products of one design's columns with another's fixed ones."""
+    weights = working_rows(chunk, model, at.at(chunk), errors).weights
+    return designs[0].gram(chunk, weights, designs[1])
+
+
 def _other_sums(
-    chunk: Chunk, model: Loss, design: DesignMatrix, at: Predictor, errors: Errors
-) -> tuple[float, np.ndarray, Gram]:
+    chunk: Chunk, model: Loss, design: DesignMatrix, at: Predictor, errors: Errors, pairs: bool
+) -> tuple[float, np.ndarray, Gram | None]:
     rows = working_rows(chunk, model, at.at(chunk), errors)
     curves = rows.predictor - chunk.base(at.beta)
     score = rows.score + rows.weights.times(curves)
     pearson = rows.pearson + np.vdot(curves, rows.score + score)
-    return pearson, design.project(chunk, score), design.gram(chunk, rows.weights)
+    return (
+        pearson,
+        design.project(chunk, score),
+        design.gram(chunk, rows.weights) if pairs else None,
+    )
 
 
 def in_other_space(state: Linearization, space: Space) -> Linearization:
@@ -182,6 +201,11 @@ def in_other_space(state: Linearization, space: Space) -> Linearization:
         )
     problem, at = space.problem, state.space.predictor(state.vector)
     arguments = problem.model, space.design, at, problem.errors
-    pearson, score, gram = problem.rows.total(_other_sums, *arguments)
-    weights = Weights(Arrowhead.of(gram, space.design.block_shape), state.weights.by_bin)
+    marginals = state.weights.marginals
+    pearson, score, gram = problem.rows.total(_other_sums, *arguments, marginals is None)
+    gram = gram if marginals is None else marginals.gram(space.design, space.design)
+    assert gram is not None
+    weights = Weights(
+        Arrowhead.of(gram, space.design.block_shape), state.weights.by_bin, None, marginals
+    )
     return Linearization(space, space.from_lines(at.beta), state.loss, pearson, score, weights)

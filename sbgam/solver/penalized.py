@@ -28,6 +28,7 @@ _SETTLED, _SETTLED_IF_FEW_ROWS = 1e-2, 1e-4  # below this the curvature is kept
 _SMALL_STEP = 0.02  # over a step this small the curvature is constant enough for a secant
 _PATIENCE = 8  # the steps after which the curvature is renewed in any case
 _SECANTS = 8
+_PEAKED = 30.0  # allows for a step that is far longer in a few rows than on average
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ def derivatives(space: Space, vector: np.ndarray, curvature: bool) -> Derivative
 
 class PenalizedLikelihood(Objective[Derivatives]):
     equations: Equations
+    borrowing: Derivatives | None = None  # the first point, if its curvature is from near it
 
     def __init__(self, space: Space, tol: float) -> None:
         self.space, self.problem, self.tol, self.history = space, space.problem, tol, History()
@@ -98,11 +100,19 @@ class PenalizedLikelihood(Objective[Derivatives]):
         stalled &= size < max(_ROUNDING_LEVEL, point.resolution)
         # What this step will leave, if the last one's rate holds to within a factor of three.
         rate = 3 * size / (changes[-1] or np.inf) if changes else 1.0
+        if self.exact(point):  # Newton's own step leaves about its square
+            rate = min(rate, _PEAKED * size * problem.unit / (problem.model.radius or 1))
         if stalled or (size * min(rate, 1) < self.tol and self.accurate):
             self.history.record(problem, point.value + step.decrement / 2, step, 1)
             return True
         self.prepare(point, size)
         return False
+
+    def exact(self, point: Derivatives) -> bool:
+        """Whether the step from this point has the objective's own curvature there."""
+        model, borrowed = self.problem.model, point is self.borrowing
+        own = point.gram is not None and not (borrowed or self.secants or self.space.cone)
+        return own and model.canonical and model.radius is not None
 
     @property
     def accurate(self) -> bool:
@@ -142,7 +152,9 @@ class PenalizedLikelihood(Objective[Derivatives]):
             vector, gram = head_start(self.space, vector)
             self.renew = gram is None
             if (point := self.at(vector)).finite and (point.value > least or not share):
-                return point if gram is None else replace(point, gram=gram)
+                if gram is not None:
+                    point = self.borrowing = replace(point, gram=gram)
+                return point
         raise ValueError("The constant model lies outside the link's domain. Use another link.")
 
     def maximum(self, start: np.ndarray, maxiter: int, report: Callable[[str], None]) -> Maximum:

@@ -1,13 +1,17 @@
-"""Two ways to spare a pass over many rows, by using sums that an earlier stage has left.
+"""Ways to spare a pass over many rows, by using sums that an earlier stage has left.
 
-Each saves between a tenth and a fifth of the time of a fit with five curves on 100,000 rows or
-more. None changes an estimate.
+Each saves at least a tenth of the time of a fit with five curves on 100,000 rows or, for `inherit`,
+with a hundred curves. None changes an estimate.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
+from sbgam.columns.indicators import dense
+from sbgam.passes.design import Gram
 from sbgam.passes.rows import CHUNK_ROWS
-from sbgam.solver.linearize import Linearization
+from sbgam.solver.linearize import Linearization, Weights, cross_sums, linearize
 from sbgam.solver.matrices.arrowhead import Arrowhead
 from sbgam.solver.space import Space
 
@@ -25,6 +29,44 @@ def nearby(space: Space, vector: np.ndarray, distance: float) -> Linearization |
     move = vector - latest.weights.vector
     near = move @ (latest.weights.gram @ move) < space.problem.information * distance**2
     return Linearization(space, *latest.moved(vector)) if near else None
+
+
+def inherit(earlier: Space, space: Space) -> None:
+    """Give `space` the last sums of `earlier`, if only a few of many terms have another basis."""
+    latest, problem, terms = (
+        earlier.memory.get("latest"),
+        space.problem,
+        range(len(space.components)),
+    )
+    old, new = earlier.design, space.design
+    changed = [j for j in terms if old.basis_matrices[j] is not new.basis_matrices[j]]
+    plain = (
+        earlier.problem is problem
+        and not any(problem.statement.levels)
+        and problem.model.count == 1
+        and not space.penalties
+    )
+    if not (
+        plain and latest and 0 < len(changed) < len(terms) / 4 and "latest" not in space.memory
+    ):
+        return
+    core, at = latest.weights.gram.core, latest.weights.vector
+    if at is None or problem.totals.rows <= FEW_ROWS or not isinstance(core, np.ndarray):
+        return
+    matrices = [own if j in changed else own[:, :0] for j, own in enumerate(new.basis_matrices)]
+    others = replace(new, linear_count=0, basis_matrices=matrices)
+    arguments = problem.model, earlier.predictor(at), problem.errors, new, others
+    columns = dense(problem.rows.total(cross_sums, *arguments).fixed)
+    fresh = np.concatenate([new.own[j][0] for j in changed])
+    kept = np.delete(np.arange(old.size), np.concatenate([old.own[j][0] for j in changed]))
+    places = np.zeros(new.size, dtype=int)
+    places[np.delete(np.arange(new.size), fresh)] = kept
+    gram = core[places][:, places]
+    gram[:, fresh], gram[fresh] = columns, columns.T
+    weights = Weights(
+        Arrowhead.of(Gram(gram), (0, 0)), latest.weights.by_bin, space.carry(earlier, at)
+    )
+    linearize(space, space.carry(earlier, latest.vector), weights)
 
 
 def _newton_is_scoring(space: Space) -> bool:

@@ -11,6 +11,8 @@ from scipy import sparse
 from sbgam.constraints.cone import Cone
 from sbgam.passes.chunk import Predictor
 from sbgam.passes.design import DesignMatrix
+from sbgam.passes.marginals import are_few
+from sbgam.passes.rows import MemoryRows
 from sbgam.solver.matrices.arrowhead import Arrowhead
 from sbgam.solver.matrices.links import Independent, links_of
 from sbgam.solver.problem import MAX_COEFFICIENTS, Problem
@@ -163,6 +165,16 @@ class Space:
         return [
             (part, each.block_penalty) for part, each in pairs if each.block_penalty is not None
         ]
+
+    @cached_property
+    def by_marginals(self) -> bool:
+        """Whether its cross-products are to come from the `Marginals` of the weights."""
+        problem, model = self.problem, self.problem.model
+        plain = model.count == 1 and model.by_rows and not problem.errors.correlated
+        held = isinstance(problem.rows, MemoryRows) and not problem.totals.sparse_chunks
+        return (
+            bool(self.penalties) and plain and held and are_few(problem.slots, problem.totals.rows)
+        )
 
     @cached_property
     def cones(self) -> dict[int, Cone]:

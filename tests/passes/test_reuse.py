@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 import sbgam
 from sbgam.passes.design import DesignMatrix
 from sbgam.selection.serial_sums import SerialSums
-from sbgam.solver.linearize import linearize
+from sbgam.solver.linearize import Linearization, linearize
+from sbgam.solver.reuse import inherit
 from sbgam.solver.space import Space
 
 GAUSSIAN = FAMILIES["Gaussian-Identity"]
@@ -57,3 +58,30 @@ def test_sums_at_any_rho(steps, passes, grams):
     assert len(grams) <= passes
     for state in states[-2:]:
         assert_as_from_a_pass(state)
+
+
+def test_sums_are_inherited_when_one_of_many_bases_grows(grams):
+    data = simulate(FAMILIES["Poisson-Log"], 1200)
+    data[list("abcd")] = np.random.default_rng(0).uniform(size=(1200, 4))
+    formula = "y ~ s(x1) + s(a) + s(b) + s(c) + s(d) + z"
+    models = sbgam.gam(formula, data, family=FAMILIES["Poisson-Log"]).fit()._analysis.models
+    space, components = models.state.space, list(models.space.components)
+    old = components[2]
+    components[2] = old.term.prior(np.array([0.05, 1]), old.calibration, old)
+    grown = space.at(components)
+    inherit(space, grown)
+    assert grown.size > space.size
+    assert_as_from_a_pass(Linearization(grown, *grown.memory["latest"]))
+
+
+def test_the_marginal_weights_give_any_cross_products(monkeypatch):
+    family = FAMILIES["Poisson-Log"]
+    data = simulate(family, 2000).round({"x1": 1, "x3": 1})
+    model = sbgam.gam("y ~ s(x1, bw=0.5) + s(x3, by=z, bw=0.6) + z", data, family=family)
+    quick = model.fit()
+    assert quick._analysis.models.state.weights.marginals is not None
+    expected = str(quick.summary()), quick.edf, quick.bse
+    monkeypatch.setattr(Space, "by_marginals", False)
+    plain = model.fit()
+    assert str(plain.summary()) == expected[0]
+    assert_allclose([*plain.edf, *plain.bse], [*expected[1], *expected[2]], rtol=1e-9)

@@ -5,7 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 
+from sbgam.passes.design import Gram
 from sbgam.solver.matrices.arrowhead import Arrowhead, Elimination, Reordered, factorize
+from sbgam.solver.matrices.stiff import eliminate_stiff
 
 
 def shuffled(rng, sizes, hubs):
@@ -53,3 +55,19 @@ def test_a_border_that_is_mostly_zeros(size):
     blocks = np.eye(size) * rng.uniform(6, 8, (80, 1, 1)) + 1
     matrix = Arrowhead(9 * np.eye(60) + 1, border, blocks)
     assert_solves(Elimination(matrix), matrix.as_sparse().toarray(), rng)
+
+
+def test_stiff_coefficients_cost_the_sixth_digit():
+    """The columns of different terms are strongly correlated, which is the worst case."""
+    rng, terms = np.random.default_rng(0), [slice(k, k + 12) for k in range(10, 610, 12)]
+    shared = np.hstack([np.zeros((900, 10)), np.tile(rng.normal(size=(900, 12)), 50)])
+    rows = rng.normal(size=(900, 610)) + shared
+    gram, right = rows.T @ rows, rows.T @ rng.normal(size=900)
+    odds = (np.arange(1, 13) / rng.uniform(0.3, 3, (50, 1))) ** 6
+    precision = np.append(np.zeros(10), odds) * gram.diagonal()
+    quick = eliminate_stiff(Arrowhead.of(Gram(gram), (0, 0)), precision, terms)
+    matrix = gram + np.diag(precision)
+    assert len(quick.inner.schur) < 305
+    assert quick.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-4)
+    assert_allclose(rows @ quick.solve(right), rows @ np.linalg.solve(matrix, right), atol=1e-4)
+    assert_allclose(quick.inverse_diagonal, np.linalg.inv(matrix).diagonal(), rtol=1e-5)

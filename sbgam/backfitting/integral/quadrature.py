@@ -27,9 +27,11 @@ import numpy as np
 from sbgam.backfitting.integral import series
 from sbgam.backfitting.local_polynomials import LocalPolynomials
 from sbgam.families.loss import Loss
+from sbgam.passes.operators import sums_by_code
 
 # Past 16 points, step 5 loses more to rounding than the interpolation gains.
 ORDERS = (4, 5, 6, 8, 10, 12, 16)
+_BLOCK_ROWS = 2**16
 _SPLIT_BUDGET = 1_000_000  # rows times terms that splitting may add to a chunk
 # The sum of many bounded variables stays well inside its range: Hoeffding's bound, with the root
 # of the sum of their squared reaches as its scale. Beyond this the polynomial extrapolates.
@@ -87,7 +89,7 @@ class Points(NamedTuple):
     codes: list[np.ndarray]
     factors: list[np.ndarray | None]
 
-    def take(self, rows: np.ndarray) -> "Points":
+    def take(self, rows: np.ndarray | slice) -> "Points":
         return Points(
             self.mean[rows],
             self.y[rows],
@@ -165,6 +167,11 @@ class Integrator:
             total += entries
         return np.ascontiguousarray(total.T)
 
+    def run_in_blocks(self, rows: Points) -> np.ndarray:
+        """`run`, on as many rows at a time as stay in the cache."""
+        blocks = (slice(first, first + _BLOCK_ROWS) for first in range(0, len(rows.y), _BLOCK_ROWS))
+        return np.hstack([self.run(rows.take(block), self.rule.order) for block in blocks])
+
     def run(self, rows: Points, order: int) -> np.ndarray:
         """Each row's weight times its means of −Q, q₁, q₂·unit and any other predictors' scores."""
         rule, model = self.rule, self.rule.model
@@ -210,10 +217,13 @@ class Integrator:
             means[:, missed] = 0
 
         means *= weight
+        by_row = np.ascontiguousarray(means.T)
         for j, (codes, z) in enumerate(zip(rows.codes, rows.factors, strict=True)):
             values = means if z is None else means * series.powers(z, order + 1)[1:]
             bins = len(rule.spreads[j].mean)
-            sums = np.array([np.bincount(codes, row, bins + 1)[:-1] for row in values])
+            sums = sums_by_code(
+                codes, by_row if z is None else np.ascontiguousarray(values.T), bins + 1
+            )[:-1].T
             self.sums[j] += ByBin({order: sums})
         return result
 

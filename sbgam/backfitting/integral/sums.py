@@ -24,6 +24,8 @@ from sbgam.backfitting.term import local_fits
 from sbgam.families.loss import Loss
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.design import DesignMatrix, Gram
+from sbgam.passes.marginals import Marginals
+from sbgam.passes.operators import sums_by_code
 from sbgam.passes.serial import RowWeights
 from sbgam.solver.linearize import constant_weights
 from sbgam.solver.matrices.arrowhead import Arrowhead
@@ -38,7 +40,7 @@ class _Sums(NamedTuple):
     score: np.ndarray
     bins: list[ByBin]  # these two have an entry for each term with windows
     remainders: list[np.ndarray | None]
-    gram: Gram | None
+    gram: Gram | Marginals | None
 
 
 def _sums(
@@ -49,12 +51,13 @@ def _sums(
     windowed: list[int],
     rule: Rule | None,
     pairs: DesignMatrix | None,
+    marginal: bool,
 ) -> _Sums:
     u, located, error = mean.at(chunk), [chunk.within(j) for j in windowed], 0.0
 
     def by_bin(k: int, values: np.ndarray) -> np.ndarray:
         count = len(design.basis_matrices[windowed[k]])
-        return np.bincount(located[k].codes, located[k].times(values), count + 1)[:count]
+        return sums_by_code(located[k].codes, located[k].times(values), count + 1)[:count]
 
     if rule is None:  # least squares
         loss, score, weights = (chunk.weight * each for each in model.working(u, chunk.y))
@@ -63,13 +66,16 @@ def _sums(
         integrator = Integrator(rule)
         codes, factors = [each.codes for each in located], [each.factor for each in located]
         points = Points(*rule.model.pack(u, chunk.y), chunk.weight, codes, factors)
-        loss, score, slope, *further = integrator.run(points, rule.order)
+        loss, score, slope, *further = integrator.run_in_blocks(points)
         weights, bins, error = -slope / rule.unit, integrator.sums, integrator.error
     scores = score
     if model.count > 1:  # the other weights only steer the steps, so are taken at the mean
         scores, first, weights = np.array([score, *further]), weights, model.curvature(u, chunk.y)
         weights *= chunk.weight
         weights[0, 0] = first
+    gram: Gram | Marginals | None = None
+    if pairs is not None:
+        gram = Marginals.of(chunk, weights) if marginal else pairs.gram(chunk, RowWeights(weights))
     return _Sums(
         loss.sum(),
         np.abs(loss).sum(),
@@ -77,7 +83,7 @@ def _sums(
         design.project(chunk, scores),
         bins,
         [None if r is None else by_bin(k, score * r) for k, (_, _, r) in enumerate(located)],
-        None if pairs is None else pairs.gram(chunk, RowWeights(weights)),
+        gram,
     )
 
 
@@ -118,8 +124,11 @@ def integrate(
     fixed = constant_weights(space, vector) if problem.model.quadratic else None
     rule = None if fixed else _first_rule(space, spreads, tolerance)
     arguments = design, space.predictor(vector), list(spreads), rule, None if fixed else pairs
-    sums = problem.rows.total(_sums, problem.model, *arguments)
-    gram = None if sums.gram is None else Arrowhead.of(sums.gram, design.block_shape)
+    sums = problem.rows.total(_sums, problem.model, *arguments, space.by_marginals)
+    found = (
+        sums.gram.gram(pairs, pairs) if pairs and isinstance(sums.gram, Marginals) else sums.gram
+    )
+    gram = Arrowhead.of(found, design.block_shape) if isinstance(found, Gram) else None
 
     loss, gradient, windows = sums.loss, sums.score, {}
     for (j, spread), bins, remainders in zip(

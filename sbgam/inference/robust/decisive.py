@@ -4,8 +4,9 @@ The test's score is a sum over the rows. If five of them give over half of its v
 repeated without them, and the summary reports the result.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ FEW = 5
 # Of 250 rows with normal errors, the five that push a statistic most give about a third of its
 # variance. So they stand out if they give over half, and if there are at least that many rows.
 _MOST, _LEAST_ROWS = 0.5, 250
+_BLOCK_CELLS = 2**17  # rows times findings that are evaluated together
 _SAMPLE = 12_000  # rows; with normal errors, a third as many outweigh the bound on any five
 
 
@@ -106,14 +108,12 @@ def pushes(
     loading: np.ndarray | None = None,
 ) -> list[Pushes]:
     """For each finding, the rows' contributions. With `loading`, also the largest ones' scores."""
-    (chunk,), count, found = rows.chunks, design.fixed_count, []
-    covariates = chunk.sample.covariates
+    count, found, covariates = design.fixed_count, [], rows.chunks[0].sample.covariates
     random = rows.random(design) if design.size > count else None
     working = rows.predictor - (0 if covariates.offset is None else covariates.offset)
-    for j, fits in findings:
-        by = covariates.by[j]
-        own = slice(None) if by is None or rows.errors.correlated else np.flatnonzero(by)
-        null, departure = design.times(chunk, fits, own).T
+    for (_, fits), (own, null, departure) in zip(
+        findings, _values(rows, design, findings), strict=True
+    ):
         residuals = rows.residuals[own] + rows.whiten(working[own] - null, own)
         departure = rows.whiten(departure, own)
         if random is not None:
@@ -130,6 +130,22 @@ def pushes(
             scores *= residuals[top, None]
         found.append(Pushes(len(shares), (rows.counts[own] * shares) @ shares, shares[top], scores))
     return found
+
+
+def _values(
+    rows: WhitenedRows, design: DesignMatrix, findings: Sequence[Finding]
+) -> Iterator[tuple[slice | np.ndarray, np.ndarray, np.ndarray]]:
+    """For each finding, the rows that its term applies to and its two fits there."""
+    (chunk,) = rows.chunks
+
+    def multiplier(finding: Finding) -> np.ndarray | None:
+        return None if rows.errors.correlated else chunk.sample.covariates.by[finding.term]
+
+    for _, alike in groupby(findings, lambda each: id(multiplier(each))):
+        while some := list(islice(alike, max(_BLOCK_CELLS // len(chunk), 1))):
+            own = slice(None) if (by := multiplier(some[0])) is None else np.flatnonzero(by)
+            values = design.times(chunk, np.hstack([each.fits for each in some]), own).T
+            yield from ((own, null, rest) for null, rest in values.reshape(len(some), 2, -1))
 
 
 def _largest(shares: np.ndarray) -> np.ndarray:

@@ -177,7 +177,8 @@ class Elimination:
         if not levels:
             return self.core_inverse
         places = np.arange(len(self.matrix)) if places is None else places
-        outer = np.vstack([np.eye(count), -self.loading])[places]
+        outer, first = -self.loading[np.maximum(places - count, 0)], np.flatnonzero(places < count)
+        outer[first] = np.arange(count) == places[first, None]
         inverse = outer @ self.core_inverse @ outer.T
         origins = np.full(len(self.matrix), -1)
         origins[places] = np.arange(len(places))
@@ -233,7 +234,11 @@ class Elimination:
             0, 2, 1
         )
         total += dense(levels.T @ by_blocks(inverses * (inverses + 2 * shared), levels))
-        columns = sparse.csc_array(levels)
+        return total + self._through_levels(levels)
+
+    def _through_levels(self, levels: Matrix) -> np.ndarray | float:
+        """The part of `inverse_squares` that has loading·core_inverse·loading′ twice."""
+        columns, total = sparse.csc_array(levels), np.zeros((levels.shape[1],) * 2)
         used = np.flatnonzero(np.diff(columns.indptr))
         own = [slice(*columns.indptr[a : a + 2]) for a in used]
         halves = np.array([self._through_core(columns.indices[k], columns.data[k]) for k in own])
