@@ -15,6 +15,7 @@ from functools import cache, cached_property
 import numpy as np
 
 _PIECES_PER_WAVE = 24  # cubic pieces this short are within 1e-6 of the fastest wave
+_BLOCK_CELLS = 2**16  # that are formed at once, so that they stay in the cache
 _MOST_SHARED = 134  # the tables of so many waves take 7 MB, and are kept for every curve to use
 
 
@@ -38,6 +39,8 @@ class Waves:
 
     def at(self, t: np.ndarray, deriv: int = 0) -> np.ndarray:
         """A column for each wave, or for its derivative in t."""
+        if len(t) > (step := max(_BLOCK_CELLS // self.count, 1)):
+            return np.vstack([self.at(t[k : k + step], deriv) for k in range(0, len(t), step)])
         length, count = self.length, self.count
         angle = np.pi * (self.inset + length * t)
         if self.periodic:

@@ -8,6 +8,7 @@ but a fixed factor and the curves of a `by` factor have this form too, once thei
 reordered. That order is found from the zeros of the core, which with many levels is held sparse.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -203,7 +204,8 @@ class Elimination:
     def inverse_forms(self, rows: sparse.csr_array, jointly: bool = False) -> np.ndarray:
         """The diagonal of rows·H⁻¹·rows′, or `jointly` all of it."""
         first, last = rows[:, : len(self.schur)], rows[:, len(self.schur) :]
-        left = first.toarray() - last @ self.loading
+        first = first.toarray() if 10 * first.nnz > math.prod(first.shape) else first
+        left = dense(first) - last @ self.loading
         right = first @ self.core_inverse + last @ self.border_inverse
         own = last @ self._sparse_inverses
         if jointly:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from sbgam.columns.indicators import dense
 from sbgam.families.builtin.parts.risk_sets import RiskSets
 from sbgam.families.density import Density
 
@@ -80,21 +81,24 @@ class Hazards:
         across = self._sum(1, 2) / first
         return np.array([first, across, np.sqrt(np.maximum(self._sum(2, 2) - across**2, 0))])
 
-    def _sums(self, product: Callable[[sparse.csr_array], Any]) -> tuple[np.ndarray, np.ndarray]:
-        """At each time, the sums of wrx over those at risk, and over those who have the event."""
+    def _sums(
+        self, product: Callable[[sparse.csr_array], Any], times: np.ndarray | slice = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The sums of wrx over those at risk at each time, and over the events at these `times`."""
         changes, dying = (
-            product(sparse.csr_array(matrix.multiply(self._weighted)))
-            for matrix in (self.sets.changes, self.sets.dying)
+            dense(product(sparse.csr_array(matrix.multiply(self._weighted))))
+            for matrix in (self.sets.changes, self.sets.dying[times])
         )
-        changes, dying = (x.toarray() if sparse.issparse(x) else x for x in (changes, dying))
         return self.sets.cumulate(changes, backwards=True), dying
 
     def rows(self, product: Callable[[sparse.csr_array], np.ndarray]) -> np.ndarray:
         """AX, for the X that `product(B)` multiplies a sparse B by."""
-        (at_risk, dying), (first, across, last) = self._sums(product), self._root
-        return np.concatenate(
-            [(at_risk.T * first - dying.T * across).T, (dying.T * last).T[last > 0]]
-        )
+        first, across, last = self._root
+        tied = np.flatnonzero(across)
+        at_risk, dying = self._sums(product, tied)
+        at_risk *= first[:, None]
+        at_risk[tied] -= dying * across[tied, None]
+        return np.concatenate([at_risk, dying * last[tied, None]]) if len(tied) else at_risk
 
     def times(self, values: np.ndarray) -> np.ndarray:
         """A′A times a value for each row."""

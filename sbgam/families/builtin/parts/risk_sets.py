@@ -11,6 +11,7 @@ from scipy import sparse
 # Efron's correction has a term for each of the events at a time. Beyond this many, which frequency
 # weights can give, evenly spaced terms stand for the rest.
 _MOST_TIES = 10_000
+_BLOCK_CELLS = 2**15
 
 
 class RiskSets:
@@ -53,6 +54,10 @@ class RiskSets:
 
     def cumulate(self, values: np.ndarray, backwards: bool = False) -> np.ndarray:
         """Cumulative sums over the times of each stratum, on the first axis."""
+        if len(self._runs) == 1 == len(self._runs[0]):  # one stratum
+            sums, order = np.empty(values.shape), slice(None, None, -1 if backwards else 1)
+            _running_sums(values[order], sums[order])
+            return sums
         padded = np.concatenate([values, np.zeros((1, *values.shape[1:]))])
         sums = np.empty_like(padded)
         for positions in self._runs:
@@ -76,6 +81,14 @@ class RiskSets:
     def over_ties(self, values: np.ndarray) -> np.ndarray:
         """At each time, the mean of a value for each of Efron's terms."""
         return np.bincount(self.time_of_term, values, len(self.times)) / self._counts
+
+
+def _running_sums(values: np.ndarray, sums: np.ndarray) -> None:
+    """NumPy goes down one column at a time, so it is given blocks that stay in the cache."""
+    step = max(_BLOCK_CELLS // max(values[:1].size, 1), 1)
+    for first in range(0, len(values), step):
+        block = np.cumsum(values[first : first + step], axis=0, out=sums[first : first + step])
+        block += sums[first - 1] if first else 0
 
 
 def _runs(strata: np.ndarray) -> list[np.ndarray]:
