@@ -1,7 +1,8 @@
 """The cost of one kind of job over that of another, each with its summary, in one run.
 
-Times are the processor's, on one thread, and each is the least over --samples data sets. Dask's is
-that of a synchronous scheduler. "rows" fits each family and term to 20,000 and to 200,000 rows.
+Times are by the clock, with the default threads and Dask's default scheduler, so run it on an idle
+machine. The two jobs take turns on --samples data sets, and their median times count. "rows" fits
+each family and term to 20,000 and to 200,000 rows.
 """
 
 import argparse
@@ -15,7 +16,6 @@ import dask.dataframe
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from threadpoolctl import threadpool_limits
 
 import harness
 import sbgam
@@ -34,18 +34,18 @@ class Ratio(NamedTuple):
 
 
 def seconds(formula: str, data: Any, **options: Any) -> float:
-    start = time.process_time()
-    with threadpool_limits(1), warnings.catch_warnings():
+    start = time.perf_counter()
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         str(harness.converged(sbgam.gam(formula, data, **options).fit(progress=False)).summary())
-    return time.process_time() - start
+    return time.perf_counter() - start
 
 
 def bernoulli(n: int, d: int, *, parquet: bool = False, **options: Any) -> Job:
     def job(seed: int) -> float:
         data = timing_design("bernoulli", n, d).sample(seed)
         formula = "y ~ " + " + ".join(f"s(x{j + 1})" for j in range(d))
-        with tempfile.TemporaryDirectory() as folder, dask.config.set(scheduler="synchronous"):
+        with tempfile.TemporaryDirectory() as folder:
             if parquet:
                 dask.dataframe.from_pandas(data, chunksize=250_000).to_parquet(folder)
                 data = dask.dataframe.read_parquet(folder)
@@ -113,7 +113,7 @@ def show(ratios: Sequence[Ratio], options: argparse.Namespace) -> None:
     rows, seeds = [], range(options.seed, options.seed + options.samples)
     mixed(300, "y ~ s(x)")(0)  # which pays for loading
     for label, job, base, target in ratios:
-        over, under = (min(map(each, seeds)) for each in (job, base))
+        over, under = np.median([(job(seed), base(seed)) for seed in seeds], axis=0)
         cells = f"{over:.2f}", f"{under:.2f}", f"{over / under:.1f}", target
         rows.append([label, *cells, harness.verdict(over / under <= target)])
     harness.print_table("Ratios", ["Job", "Seconds", "Base", "Ratio", "Target", "Met"], rows)
@@ -121,4 +121,4 @@ def show(ratios: Sequence[Ratio], options: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parts = {"jobs": [(show, JOBS)], "rows": [(show, ROWS)]}
-    harness.run_parts(harness.make_parser(__doc__, parallel=False), parts, samples=3)
+    harness.run_parts(harness.make_parser(__doc__, parallel=False), parts, samples=5)

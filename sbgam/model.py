@@ -13,8 +13,9 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from sbgam.backfitting.bandwidths import RULES
 from sbgam.backfitting.starts import STARTS, EarlierFit
 from sbgam.diagnostics import diagnose
+from sbgam.families.glm.closed_forms import quasilikelihood
 from sbgam.families.glm.parameters import with_free_parameter
-from sbgam.families.glm.quasilikelihood import link_name, quasilikelihood
+from sbgam.families.glm.quasilikelihood import link_name
 from sbgam.families.likelihood import Likelihood
 from sbgam.families.loss import Loss
 from sbgam.fitting.covariance_options import read_covariance

@@ -74,14 +74,17 @@ def _norming_sums(
     chunk: Chunk, fitted: Fitted, predictors: Sequence[int], weighted: Collection[int]
 ) -> np.ndarray:
     """By term, Σw, Σwη and Σ(wη)², for the weights w of the norming (6)."""
-    information = fitted.model.information(fitted.predictor(chunk), chunk.y)
-    counts, sums = chunk.sample.freq_weights, []
-    for j, piece in enumerate(pieces_of(chunk.sample.covariates)):
+    covariates, counts, sums = chunk.sample.covariates, chunk.sample.freq_weights, []
+    pieces, layout = pieces_of(covariates), fitted.layout
+    curves = [layout.evaluate(fitted.vector, piece._replace(factor=1.0)) for piece in pieces]
+    terms = (curve * piece.factor for curve, piece in zip(curves, pieces, strict=True))
+    information = fitted.model.information(layout.total(fitted.vector, covariates, terms), chunk.y)
+    for j, piece in enumerate(pieces):
         weights = chunk.weight
         if j in weighted:
             own = information[(predictors[j],) * (information.ndim - 1)]
             weights = weights * own * piece.factor**2
-        shares = weights * fitted.layout.evaluate(fitted.vector, piece._replace(factor=1.0))
+        shares = weights * curves[j]
         squares = shares**2 if counts is None else shares**2 / counts
         sums.append([weights.sum(), shares.sum(), squares.sum()])
     return np.array(sums).T

@@ -11,7 +11,7 @@ import numpy as np
 
 from sbgam.backfitting import theory
 from sbgam.backfitting.outer import solve
-from sbgam.backfitting.term import local_fits
+from sbgam.backfitting.term import LocalTerm, local_fits
 from sbgam.fitting.smoothing import choose
 from sbgam.formula import SmoothTerm
 from sbgam.inference.analysis import Analysis, Source, Theory
@@ -19,8 +19,10 @@ from sbgam.inference.goodness import Fitted
 from sbgam.inference.noise import Covariance
 from sbgam.inference.reporting import layout_of
 from sbgam.inference.working import WorkingModels
+from sbgam.passes.survey import DISTINCT
 from sbgam.solver.matrices.low_rank import Symmetric
-from sbgam.solver.problem import Problem, Statement, prepare
+from sbgam.solver.problem import Problem, prepare
+from sbgam.terms.margin import Margin
 
 
 class Twin(NamedTuple):
@@ -49,7 +51,7 @@ def fitted_twin(problem: Problem, scale: float | str, covariance: Covariance) ->
     """It is fitted once, and serves every fit to the same rows."""
     samples, twin = problem.memory.get("twin", (None, None))
     if samples is not problem.statement.samples:
-        twin = _fit_twin(problem.statement, scale, covariance)
+        twin = _fit_twin(problem, scale, covariance)
         problem.memory["twin"] = problem.statement.samples, twin
     return twin
 
@@ -60,13 +62,28 @@ def _freed(options: SmoothTerm) -> SmoothTerm:
     return replace(options, adaptive=True, margins=margins)
 
 
-def _fit_twin(statement: Statement, scale: float | str, covariance: Covariance) -> Twin | None:
-    pairs = zip(statement.smooths, statement.levels, strict=True)
+def _twin_problem(problem: Problem) -> Problem:
+    """Where the twin would have the same bins and straight lines, the rows are not read again."""
+    own = problem.statement
+    pairs = zip(own.smooths, own.levels, strict=True)
     smooths = tuple(options if levels else _freed(options) for options, levels in pairs)
-    statement = replace(statement, smooths=smooths, degree=1, stabilize=True, warps={})
+    statement = replace(
+        own, smooths=smooths, degree=1, stabilize=True, warps={}, constraints="lifted"
+    )
+    alike = own.degree and own.stabilize and not own.errors.estimated
+    if not (alike and all(t.is_plain_curve and len(t.mass) <= DISTINCT for t in problem.terms)):
+        return prepare(statement)
+    terms = []
+    for term, options in zip(problem.terms, smooths, strict=True):
+        margin = Margin.of(options, term.margins[0].bins)
+        curve = term.stand_in if isinstance(term, LocalTerm) else term
+        terms.append(replace(curve, options=options, margins=(margin,), bins=margin))
+    return replace(problem, statement=statement, slots=replace(problem.slots, terms=tuple(terms)))
+
+
+def _fit_twin(problem: Problem, scale: float | str, covariance: Covariance) -> Twin | None:
     try:
-        problem = prepare(replace(statement, constraints="lifted"))
-        selection, _ = choose(problem, covariance, lambda stage: None)
+        selection, _ = choose(_twin_problem(problem), covariance, lambda stage: None)
     except ValueError:  # it would pass a limit on size
         return None
     space = selection.space

@@ -6,7 +6,7 @@ random terms', a level at a time. Estimates, pilot fits and bootstrap draws shar
 cover only the fixed part; `RandomPart` says how the rest goes with it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -200,16 +200,22 @@ class Layout:
         self, vector: np.ndarray, covariates: Covariates, extend: bool = False
     ) -> np.ndarray:
         """With several predictors it has a row for each, and the offset a column for each."""
+        return self.total(vector, covariates, self.curves(vector, covariates, extend))
+
+    def total(
+        self, vector: np.ndarray, covariates: Covariates, shares: Iterable[np.ndarray]
+    ) -> np.ndarray:
+        """The predictor, from each smooth term's share."""
         if len(self.counts) > 1:
             columns, terms = (slices(each) for each in zip(*self.counts, strict=True))
-            curves = list(self.curves(vector, covariates, extend))
+            curves = list(shares)
             parts = zip(columns, terms, strict=True)
             rows = np.array(
                 [covariates.linear[:, c] @ vector[c] + sum(curves[t]) for c, t in parts]
             )
             return rows if covariates.offset is None else rows + covariates.offset.T
         total = covariates.linear.dot(vector[self.linear])
-        for values in self.curves(vector, covariates, extend):
+        for values in shares:
             total += values
         return total if covariates.offset is None else total + covariates.offset
 

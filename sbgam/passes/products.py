@@ -60,13 +60,15 @@ def cross(
 ) -> Matrix:
     """Σᵢ wᵢ·aᵢbᵢ′. If both sides are of the same rows, `by_bin` has each slot's sums of w."""
     count, share = len(weights), 0.5 if left is right else 1.0
-    in_full = share * count * (left.size * right.size * _BLAS + 2 * right.size * _GATHER)
+    in_full = share * count * (left.size * right.size * _BLAS + (left.size + right.size) * _GATHER)
     if sparse.issparse(left.linear):
         return by_pairs(left, weights, right, by_bin)
     cost = len(right.slots) * (_SETUP + count * left.linear.shape[1] * _SPARSE)
     for k, a in enumerate(left.slots):
         for b in right.slots[k + 1 :] if left is right else right.slots:
-            cost += min(_pair_costs(a.basis_matrix, b.basis_matrix, count))
+            cost += min(_pair_costs(a.basis_matrix, b.basis_matrix, count)) * bool(
+                b.basis_matrix.size
+            )
             if cost > in_full:
                 return _in_full(left, weights, right)
     return (
@@ -140,7 +142,7 @@ def by_pairs(
     theirs = ours if left is right else [_Weighted(slot, weights) for slot in right.slots]
     blocks: list[Block] = [(lines, their_lines, _line_products(left.linear, weights, right.linear))]
     linear = _by_rows(right.linear)
-    blocks += [(a.columns, their_lines, a.times(linear)) for a in ours]
+    blocks += [(a.columns, their_lines, a.times(linear)) for a in ours if linear.shape[1]]
     pairs, reserved = [], 0
     for k, a in enumerate(ours):
         for b in theirs[k if left is right else 0 :]:
@@ -150,14 +152,14 @@ def by_pairs(
                 blocks.append(
                     (a.columns, b.columns, a.basis_matrix.T @ scale_rows(b.basis_matrix, by_bin[k]))
                 )
-            else:
+            elif b.basis_matrix.shape[1]:
                 pairs.append((a, b))
     blocks += _pair_blocks(pairs)
     if left is right:
         blocks += [(columns, rows, each.T) for rows, columns, each in blocks if rows != columns]
     else:
         linear = _by_rows(left.linear)
-        blocks += [(lines, b.columns, b.times(linear).T) for b in theirs]
+        blocks += [(lines, b.columns, b.times(linear).T) for b in theirs if b.basis_matrix.size]
     filled = reserved + sum(entries.size for *_, entries in blocks)
     if min(shape) >= _MANY_COLUMNS and filled <= _MOST_FILLED * left.size * right.size:
         return _sparse_whole(blocks, shape)

@@ -4,6 +4,7 @@ The system's file cache then decides how much stays in memory: all of it if ther
 same way serves data that fit and data that do not, and a thread holds one partition at a time.
 """
 
+import io
 import mmap
 import os
 import pickle
@@ -17,6 +18,7 @@ from typing import Any
 import numpy as np
 
 _ALIGNMENT = 64  # of each array in a file, in bytes
+_MANY = 1000  # entries, from which an array is worth compacting
 
 
 class _File:
@@ -33,6 +35,19 @@ class _File:
             return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
 
 
+class _Compacting(pickle.Pickler):
+    """It writes codes in as few bytes as they need, and a column of ones not at all."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is not np.ndarray or value.size < _MANY:
+            return NotImplemented
+        if value.dtype == np.intp and value.min() >= 0 and (most := value.max()) < 2**32:
+            return np.asarray, (value.astype(np.min_scalar_type(most)), np.intp)
+        if value.dtype == float and value.flat[0] == 1 and (value == 1).all():
+            return np.ones, (value.shape,)
+        return NotImplemented
+
+
 class Spilled:
     """A value whose arrays are in files."""
 
@@ -41,7 +56,8 @@ class Spilled:
     def __init__(self, value: Any, known: dict[tuple[int, int], tuple[_File, slice]]) -> None:
         """`known` has the places of arrays that are in a file already, by their `_identity`."""
         buffers, own = list[pickle.PickleBuffer](), _File()
-        self._skeleton = pickle.dumps(value, 5, buffer_callback=buffers.append)
+        _Compacting(skeleton := io.BytesIO(), 5, buffer_callback=buffers.append).dump(value)
+        self._skeleton = skeleton.getvalue()
         with open(own.path, "wb") as file:
             for raw in (buffer.raw() for buffer in buffers):
                 if _identity(raw) not in known:

@@ -24,7 +24,7 @@ from sbgam.terms.protocol import Binning, Term
 _MAX_REFINEMENTS = 12  # each narrows a crowded bin several hundred times
 # The most distinct values that are kept exactly. More go into about half as many bins. Equal
 # windows, which cannot follow crowded data, and terms with much detail get the larger number.
-_DISTINCT, _MANY_DISTINCT = 1024, 4096
+DISTINCT, _MANY_DISTINCT = 1024, 4096
 # With more rows, cross-products are much quicker by pairs of bins. So a curve whose equal windows
 # are chosen from the data then starts with the smaller number too.
 _MANY_ROWS = 100_000
@@ -51,10 +51,10 @@ def covariates_of(smooths: Sequence[SmoothTerm], fine: Collection[int] = ()) -> 
     found, pooled = [], dict[tuple[str, float | None], Covariate]()
     for j, smooth in enumerate(smooths):
         for k, options in enumerate(margin_options(smooth)):
-            limit = _DISTINCT if options.adaptive and j not in fine else _MANY_DISTINCT
+            limit = DISTINCT if options.adaptive and j not in fine else _MANY_DISTINCT
             found.append(Covariate(j, k, options, limit, fine=j in fine))
             if smooth.level is not None:
-                pooled.setdefault(_pool(options), Covariate(j, k, options, _DISTINCT, True))
+                pooled.setdefault(_pool(options), Covariate(j, k, options, DISTINCT, True))
     return [*found, *pooled.values()]
 
 
@@ -204,7 +204,7 @@ def describe_terms(
             _refuse_few_values(smooths[each.term], each.options, len(found.values))
     margins, pooled = [list[Margin]() for _ in smooths], {}
     distinct = [
-        replace(found, limit=_DISTINCT) if _starts_coarse(each, smooths, totals.rows) else found
+        replace(found, limit=DISTINCT) if _starts_coarse(each, smooths, totals.rows) else found
         for each, found in zip(wanted, totals.distinct, strict=True)
     ]
     for each, found_bins in zip(wanted, _find_bins(rows, wanted, distinct), strict=True):

@@ -9,7 +9,8 @@ import pandas as pd
 from scipy import special
 
 from sbgam.families import Cox, Likelihood, Quantile
-from sbgam.families.glm.quasilikelihood import link_name, quasilikelihood
+from sbgam.families.glm.closed_forms import quasilikelihood
+from sbgam.families.glm.quasilikelihood import link_name
 from sbgam.fitting.signature import Signature, of_arrays
 from sbgam.inference.mixed.marginal import marginal_likelihood
 from sbgam.results.marginal.scenario import columns_read

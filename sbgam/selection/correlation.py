@@ -16,7 +16,7 @@ from scipy import fft, special
 from statsmodels.genmod import families
 
 from sbgam.columns.arrays import Covariates, Sample
-from sbgam.families.glm.quasilikelihood import quasilikelihood
+from sbgam.families.glm.closed_forms import quasilikelihood
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.rows import MemoryRows
 from sbgam.passes.serial import Autoregression, Lags

@@ -13,7 +13,7 @@ from statsmodels.genmod import families
 
 from sbgam.columns.spelling import listing
 from sbgam.columns.threads import FILTERS_LOCK, one_at_a_time
-from sbgam.families.glm.quasilikelihood import quasilikelihood
+from sbgam.families.glm.closed_forms import quasilikelihood
 from sbgam.formula import MAX_LINEAR_COLUMNS, Axis
 from sbgam.model import SBGAM
 from sbgam.results.results import SBGAMResults

@@ -120,7 +120,11 @@ class Grid:
 
 def _cubic(c: np.ndarray, share: np.ndarray, extend: bool) -> np.ndarray:
     s = np.clip(share, 0, 1)
-    value = c[0] + s * (c[1] + s * (c[2] + s * c[3]))
+    value = s * c[3]
+    for k in (2, 1):
+        value += c[k]
+        value *= s
+    value += c[0]
     if extend:
         value += (share - s) * (c[1] + s * (2 * c[2] + 3 * s * c[3]))
     return value

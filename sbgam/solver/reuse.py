@@ -11,7 +11,7 @@ import numpy as np
 from sbgam.columns.indicators import dense
 from sbgam.passes.design import Gram
 from sbgam.passes.rows import CHUNK_ROWS
-from sbgam.solver.linearize import Linearization, Weights, cross_sums, linearize
+from sbgam.solver.linearize import Latest, Linearization, Weights, cross_sums
 from sbgam.solver.matrices.arrowhead import Arrowhead
 from sbgam.solver.space import Space
 
@@ -32,7 +32,7 @@ def nearby(space: Space, vector: np.ndarray, distance: float) -> Linearization |
 
 
 def inherit(earlier: Space, space: Space) -> None:
-    """Give `space` the last sums of `earlier`, if only a few of many terms have another basis."""
+    """Give `space` the last weights of `earlier`, if only a few of its terms have a new basis."""
     latest, problem, terms = (
         earlier.memory.get("latest"),
         space.problem,
@@ -66,7 +66,8 @@ def inherit(earlier: Space, space: Space) -> None:
     weights = Weights(
         Arrowhead.of(Gram(gram), (0, 0)), latest.weights.by_bin, space.carry(earlier, at)
     )
-    linearize(space, space.carry(earlier, latest.vector), weights)
+    unknown = np.full(new.size, np.nan)  # the next pass will give the other sums
+    space.memory["latest"] = Latest(unknown, np.nan, np.nan, unknown, weights)
 
 
 def _newton_is_scoring(space: Space) -> bool:

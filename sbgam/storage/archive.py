@@ -20,7 +20,8 @@ import numpy as np
 from patsy import EvalEnvironment
 
 from sbgam._version import __version__
-from sbgam.families.glm.quasilikelihood import link_name, quasilikelihood
+from sbgam.families.glm.closed_forms import quasilikelihood
+from sbgam.families.glm.quasilikelihood import link_name
 from sbgam.families.likelihood import Likelihood
 from sbgam.fitting.joint.predictors import Predictors
 from sbgam.fitting.record import Fit, Record

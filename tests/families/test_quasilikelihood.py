@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sbgam
-from sbgam.families.glm.quasilikelihood import Quasilikelihood, quasilikelihood
+from sbgam.families.glm.closed_forms import quasilikelihood
+from sbgam.families.glm.quasilikelihood import Quasilikelihood
 
 pytestmark = pytest.mark.filterwarnings("error")
 links = sm.families.links

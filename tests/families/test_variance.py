@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from statsmodels.genmod.families import links, varfuncs
 
 import sbgam
-from sbgam.families.glm.quasilikelihood import quasilikelihood
+from sbgam.families.glm.closed_forms import quasilikelihood
 
 families = sm.families
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

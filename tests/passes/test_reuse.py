@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import sbgam
 from sbgam.passes.design import DesignMatrix
 from sbgam.selection.serial_sums import SerialSums
-from sbgam.solver.linearize import Linearization, linearize
+from sbgam.solver.linearize import linearize
 from sbgam.solver.reuse import inherit
 from sbgam.solver.space import Space
 
@@ -60,7 +60,7 @@ def test_sums_at_any_rho(steps, passes, grams):
         assert_as_from_a_pass(state)
 
 
-def test_sums_are_inherited_when_one_of_many_bases_grows(grams):
+def test_sums_are_inherited_when_one_of_many_bases_grows():
     data = simulate(FAMILIES["Poisson-Log"], 1200)
     data[list("abcd")] = np.random.default_rng(0).uniform(size=(1200, 4))
     formula = "y ~ s(x1) + s(a) + s(b) + s(c) + s(d) + z"
@@ -71,7 +71,8 @@ def test_sums_are_inherited_when_one_of_many_bases_grows(grams):
     grown = space.at(components)
     inherit(space, grown)
     assert grown.size > space.size
-    assert_as_from_a_pass(Linearization(grown, *grown.memory["latest"]))
+    weights = grown.memory["latest"].weights
+    assert_as_from_a_pass(linearize(grown, weights.vector, weights))
 
 
 def test_the_marginal_weights_give_any_cross_products(monkeypatch):

@@ -62,3 +62,11 @@ def test_an_array_is_written_once_and_cannot_be_changed():
     second.get()[0][:] = 0
     for copy in (second, pickle.loads(pickle.dumps(second))):
         assert_allclose(np.concatenate(copy.get()), [*x, *(x[:100] + 1)])
+
+
+def test_codes_and_ones_take_little_room():
+    value = [np.arange(5000) % 300, np.ones((5000, 1)), np.arange(-1, 2000)]
+    spilled = Spilled(value, {})
+    assert spilled.size < 2 * 5000 + 8 * 2001 + 200
+    for ours, theirs in zip(spilled.get(), value, strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True)

@@ -13,7 +13,8 @@ from scipy import special
 from statsmodels.genmod import families
 
 from sbgam.families.beta import Beta
-from sbgam.families.glm.quasilikelihood import Quasilikelihood, quasilikelihood
+from sbgam.families.glm.closed_forms import quasilikelihood
+from sbgam.families.glm.quasilikelihood import Quasilikelihood
 from sbgam.families.glm.variance import has_standard_variance
 from sbgam.families.loss import Loss
 

@@ -13,8 +13,9 @@ import numpy as np
 from statsmodels.genmod import families
 
 from sbgam.columns.arrays import Sample
+from sbgam.families.glm.closed_forms import quasilikelihood
 from sbgam.families.glm.double import FLOOR, deviance_moments
-from sbgam.families.glm.quasilikelihood import Quasilikelihood, quasilikelihood
+from sbgam.families.glm.quasilikelihood import Quasilikelihood
 from sbgam.fitting.estimate import Estimate
 from sbgam.formula import Specification
 from sbgam.inference.goodness import Fitted
