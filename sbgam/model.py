@@ -30,10 +30,10 @@ from sbgam.fitting.run import run
 from sbgam.fitting.series.errors import AR1, ARMA, Series, column_names, read_errors
 from sbgam.formula import Training, capture_environment, read_arrays, read_formula
 from sbgam.formula.foreign_arguments import refuse_unknown
+from sbgam.passes.errors.serial import INDEPENDENT
 from sbgam.passes.numerics import numerics
-from sbgam.passes.partitions import PartitionedRows
+from sbgam.passes.partitioned.partitions import PartitionedRows
 from sbgam.passes.rows import MemoryRows, Rows, weighted_rows
-from sbgam.passes.serial import INDEPENDENT
 from sbgam.results.results import SBGAMResults
 from sbgam.smoothing.kernels import KERNELS
 from sbgam.solver.problem import Statement, prepare

@@ -16,10 +16,10 @@ import sbgam.sklearn
 import sbgam.study
 from sbgam.formula import MAX_LINEAR_COLUMNS
 from sbgam.formula.expansion import MAX_CURVES
-from sbgam.results.components import TermTest
 from sbgam.results.influence import Influence
 from sbgam.results.marginal.tabulation import MarginalEffects
-from sbgam.results.prediction import Prediction
+from sbgam.results.predictions.intervals import Prediction
+from sbgam.results.smooths.methods import TermTest
 from sbgam.results.summary.document import Summary
 from sbgam.solver.problem import MAX_COEFFICIENTS
 from sbgam.terms.margin import MAX_GRID_POINTS

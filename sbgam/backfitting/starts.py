@@ -12,7 +12,7 @@ from sbgam.columns.indicators import dense
 from sbgam.families.glm.canonical import CanonicalVariance
 from sbgam.families.glm.quasilikelihood import Quasilikelihood
 from sbgam.passes.chunk import Chunk
-from sbgam.passes.serial import INDEPENDENT
+from sbgam.passes.errors.serial import INDEPENDENT
 from sbgam.solver.space import Space
 from sbgam.terms.basis import Basis
 from sbgam.terms.margin import Margin

@@ -33,15 +33,15 @@ from sbgam.backfitting.outer import solve
 from sbgam.backfitting.term import LocalTerm
 from sbgam.families.glm.quasilikelihood import Quasilikelihood
 from sbgam.inference.analysis import Analysis
-from sbgam.inference.asymptotic import Sampling
 from sbgam.inference.covariance import Resmoothing
 from sbgam.inference.goodness import Fitted
+from sbgam.inference.intervals.asymptotic import Sampling
 from sbgam.inference.layout import Piece, pieces_of
 from sbgam.inference.reduction import Reduced
 from sbgam.inference.reporting import Reporter, weighted_terms
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.design import DesignMatrix
-from sbgam.passes.serial import INDEPENDENT
+from sbgam.passes.errors.serial import INDEPENDENT
 from sbgam.selection.residuals import binned_residuals
 from sbgam.solver.linearize import in_other_space, working_rows
 from sbgam.solver.space import Space

@@ -11,8 +11,8 @@ from sbgam.diagnostics.case import Case, check
 from sbgam.families.glm.quasilikelihood import Quasilikelihood
 from sbgam.formula.model_options import DISPERSION
 from sbgam.inference.goodness import Fitted
-from sbgam.passes.arma import Arma
-from sbgam.passes.serial import MAX_RHO, Serial
+from sbgam.passes.errors.arma import Arma
+from sbgam.passes.errors.serial import MAX_RHO, Serial
 from sbgam.solver.matrices.cholesky import IndefiniteError
 
 _LAGS = (3, 12, 30)  # as far as three tests look: the last reaches a day of hours, or a month

@@ -12,7 +12,7 @@ from sbgam.formula import Training
 from sbgam.inference.noise import Covariance
 from sbgam.inference.robust.dependence import Clusters, LagWindow
 from sbgam.passes.chunk import row_weights
-from sbgam.passes.serial import Errors, Serial
+from sbgam.passes.errors.serial import Errors, Serial
 
 # Each type, and the keys that its cov_kwds may have.
 COV_TYPES: dict[str, tuple[str, ...]] = {

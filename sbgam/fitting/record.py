@@ -19,8 +19,8 @@ from sbgam.formula import Specification, Training
 from sbgam.inference.analysis import Analysis
 from sbgam.inference.baseline import baseline_hazard
 from sbgam.inference.views import PredictorAnalysis
-from sbgam.passes.arma import Arma
-from sbgam.passes.serial import Serial
+from sbgam.passes.errors.arma import Arma
+from sbgam.passes.errors.serial import Serial
 
 BACKFITTING, PENALISED = "smooth backfitting", "penalised basis"
 

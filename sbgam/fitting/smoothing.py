@@ -18,8 +18,8 @@ from sbgam.columns.arrays import Sample
 from sbgam.formula import SmoothTerm
 from sbgam.inference.noise import Covariance, level_pairs
 from sbgam.inference.robust.dependence import LagWindow
+from sbgam.passes.errors.serial import Autoregression, Lags
 from sbgam.passes.rows import MemoryRows
-from sbgam.passes.serial import Autoregression, Lags
 from sbgam.selection.correlation import Correlation, undeclared_correlation
 from sbgam.selection.degrees import Degrees, stated_degrees
 from sbgam.selection.search import Selection, search

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sbgam.families.glm.quasilikelihood import Quasilikelihood
-from sbgam.inference.asymptotic import Sampling, Tabulated
-from sbgam.inference.bootstrap import Draws, bootstrap
 from sbgam.inference.covariance import Resmoothing, sandwich, with_parameter
 from sbgam.inference.goodness import Fitted, Goodness, goodness, log_likelihood, whitened_pearson
 from sbgam.inference.hypotheses import TermTests, test_terms
+from sbgam.inference.intervals.asymptotic import Sampling, Tabulated
+from sbgam.inference.intervals.bootstrap import Draws, bootstrap
 from sbgam.inference.layout import Layout, Normal, RandomPart
 from sbgam.inference.mixed.random_terms import RandomTerms, VarianceComponent
 from sbgam.inference.mixed.satterthwaite import LevelDegrees

@@ -24,8 +24,8 @@ from sbgam.inference.reduction import Reduced
 from sbgam.inference.reporting import cross_products
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.design import DesignMatrix
+from sbgam.passes.errors.serial import Errors
 from sbgam.passes.rows import MemoryRows
-from sbgam.passes.serial import Errors
 from sbgam.solver.linearize import Linearization, working_rows
 from sbgam.solver.matrices.low_rank import Symmetric, less_square
 

@@ -10,7 +10,7 @@ from sbgam.families.loss import Loss
 from sbgam.inference.layout import Layout
 from sbgam.inference.misfit import Misfit
 from sbgam.passes.chunk import Chunk
-from sbgam.passes.serial import Errors
+from sbgam.passes.errors.serial import Errors
 from sbgam.solver.linearize import working_rows
 from sbgam.solver.problem import Problem
 

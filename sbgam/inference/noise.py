@@ -19,8 +19,8 @@ from sbgam.inference.robust.leverage import Hat, restored
 from sbgam.inference.robust.whitened import RowModel, WhitenedRows, over_rows
 from sbgam.passes.chunk import Chunk
 from sbgam.passes.design import DesignMatrix, Gram
+from sbgam.passes.errors.serial import RowWeights
 from sbgam.passes.rows import MemoryRows
-from sbgam.passes.serial import RowWeights
 from sbgam.solver.matrices.cholesky import Cholesky
 from sbgam.solver.problem import Problem
 

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from sbgam.inference.analysis import Analysis
-from sbgam.inference.asymptotic import Sampling
 from sbgam.inference.hypotheses import TermTests
+from sbgam.inference.intervals.asymptotic import Sampling
 from sbgam.inference.layout import Layout, Normal, RandomPart
 from sbgam.inference.mixed.random_terms import VarianceComponent
 from sbgam.solver.matrices.arrowhead import Elimination

@@ -17,6 +17,7 @@ from scipy import sparse
 
 from sbgam.columns.indicators import Matrix, dense, scale_rows
 from sbgam.passes.chunk import Chunk, Predictor, Slots, slices
+from sbgam.passes.errors.serial import RowWeights
 from sbgam.passes.products import (
     BinnedColumns,
     FixedColumns,
@@ -26,7 +27,6 @@ from sbgam.passes.products import (
     by_pairs,
     cross,
 )
-from sbgam.passes.serial import RowWeights
 
 _COSTLY_BLOCK = 2e6  # bins times columns squared, from which a term's own block is formed only once
 

@@ -9,13 +9,13 @@ import pandas as pd
 
 from sbgam.columns.spelling import listing
 from sbgam.formula import SmoothTerm
-from sbgam.inference.bands import BandOptions, band
+from sbgam.inference.intervals.bands import BandOptions, band
 from sbgam.inference.layout import Piece, Target
 from sbgam.passes.chunk import row_weights
-from sbgam.results.curves import default_points, find_outside, read_points
 from sbgam.results.residuals import ResidualMethods
+from sbgam.results.smooths.curves import default_points, find_outside, read_points
+from sbgam.results.smooths.surfaces import level_surfaces
 from sbgam.results.statistics import standard_errors
-from sbgam.results.surface_table import level_surfaces
 
 _BAND_COLUMNS = ("estimate", "se", "ci_lower", "ci_upper")
 

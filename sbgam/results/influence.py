@@ -12,7 +12,7 @@ from sbgam.inference.reduction import Reduced
 from sbgam.inference.robust.leverage import leverages, leverages_and_residuals
 from sbgam.passes.chunk import row_weights
 from sbgam.passes.numerics import numerics
-from sbgam.results.predictor import predictor_target
+from sbgam.results.predictions.point import predictor_target
 from sbgam.results.residuals import ResidualMethods
 
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from sbgam.formula import capture_environment
 from sbgam.passes.numerics import numerics
-from sbgam.results.forecast_methods import ForecastMethods
 from sbgam.results.influence import InfluenceMethods
 from sbgam.results.marginal.effects import MarginalMethods
 from sbgam.results.plots.methods import PlotMethods
+from sbgam.results.predictions.forecast_methods import ForecastMethods
+from sbgam.results.smooths.total_effect import TotalEffectMethods
 from sbgam.results.summary.document import Summary
 from sbgam.results.summary.report import report
-from sbgam.results.total_effect import TotalEffectMethods
 from sbgam.results.wald import WaldMethods
 from sbgam.storage import archive
 

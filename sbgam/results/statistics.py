@@ -12,11 +12,11 @@ from scipy import stats
 
 from sbgam.fitting.record import Fit
 from sbgam.formula import NewData, Sample
-from sbgam.inference.bands import check_alpha, standard_error
+from sbgam.inference.intervals.bands import check_alpha, standard_error
 from sbgam.inference.layout import Target
 from sbgam.results.joint.predictor import JointPredictor
 from sbgam.results.joint.whole import JointSpecification, whole_fit
-from sbgam.results.predictor import PointPredictor
+from sbgam.results.predictions.point import PointPredictor
 
 _SUMMARY_COL = "statsmodels.iolib.summary2"
 

@@ -12,7 +12,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from sbgam.columns.spelling import callers_level, listing
-from sbgam.results.components import ComponentMethods
+from sbgam.results.smooths.methods import ComponentMethods
 from sbgam.results.statistics import standard_errors
 
 _NULL_EIGENVALUE = 1e-12  # of a correlation matrix, as a share of the largest; rounding error

@@ -18,8 +18,8 @@ from statsmodels.genmod import families
 from sbgam.columns.arrays import Covariates, Sample
 from sbgam.families.glm.closed_forms import quasilikelihood
 from sbgam.passes.chunk import Chunk, Predictor
+from sbgam.passes.errors.serial import Autoregression, Lags
 from sbgam.passes.rows import MemoryRows
-from sbgam.passes.serial import Autoregression, Lags
 from sbgam.selection.degrees import Degrees, stated_degrees
 from sbgam.selection.restricted import Restricted, dispersion_range
 from sbgam.selection.search import Selection, search

@@ -12,7 +12,7 @@ from functools import cache, partial
 import numpy as np
 from scipy import optimize
 
-from sbgam.passes.serial import Autoregression, Errors
+from sbgam.passes.errors.serial import Autoregression, Errors
 from sbgam.selection.restricted import Evaluation, Restricted
 from sbgam.selection.serial_sums import SerialSums
 from sbgam.solver.linearize import Linearization, linearize

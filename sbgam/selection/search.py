@@ -24,12 +24,11 @@ from sbgam.selection.local_bandwidths import localized
 from sbgam.selection.residuals import (
     BinnedResiduals,
     binned_residuals,
-    first_state,
     line_predictor,
     line_residuals,
-    own_spans,
 )
 from sbgam.selection.restricted import Evaluation, Restricted, dispersion_range
+from sbgam.selection.start import first_state, widened
 from sbgam.solver.linearize import Linearization, linearize
 from sbgam.solver.problem import Problem
 from sbgam.solver.reuse import inherit
@@ -45,7 +44,6 @@ WORTHWHILE = 0.1  # the fall in the criterion for which local bandwidths get ano
 _FIRST_RADIUS = 3.0  # in the log penalties, of the region after a step has been refused
 _SCREENING_STEPS = 5  # of Newton's method; each changes a penalty by up to twenty times
 _FIRST_SPAN = 0.075  # the narrowest to start from: what a line leaves is no guide to fine detail
-_MANY_TERMS = 10  # from which a step of the search is costly enough to be worth a better start
 _FINER = 0.7  # a scan's span is tried if it is below this share of the chosen one
 
 
@@ -130,17 +128,6 @@ class _Search:
                     spans < _FINER * own[: len(spans)], spans, own[: len(spans)]
                 )
         return np.clip(smoothing, self.bounds.low, self.bounds.high)
-
-    def wider(self, space: Space) -> np.ndarray:
-        """The parameters, with each term in which the scan found nothing at its `own_spans`."""
-        problem, sums = self.problem, line_residuals(self.problem)
-        dispersion, found = dispersion_range(problem)[0], space.smoothing
-        for j, first in enumerate(np.split(self.starts, self.counts)[:-1]):
-            if dispersion and np.array_equal(found[j], first):
-                found[j] = own_spans(
-                    space.components[j], sums.scores[j], sums.weights[j], dispersion
-                )
-        return np.clip(np.concatenate(found), self.bounds.low, self.bounds.high)
 
     def propose(self, here: Evaluation, radius: float = np.inf) -> Evaluation:
         """The minimum of the working model within `radius`, as far as its bases can tell."""
@@ -227,8 +214,9 @@ class _Search:
             earlier = near.space.components[j] if near and near.space.components[j].cost else None
             components.append(term.prior(parts[j], problem.calibration, earlier))
         space, state = Space(problem, tuple(components)), None
-        if scanned and len(components) >= _MANY_TERMS:
-            space = self.priors(start := self.wider(space), space)
+        if scanned and (wider := widened(space)) is not None:
+            start = np.clip(np.concatenate(wider), self.bounds.low, self.bounds.high)
+            space = self.priors(start, space)
         if near and len(near.smoothing) == len(components):
             state = linearize(space, space.carry(near.space, near.vector))
         state = state if state and state.finite else first_state(space)

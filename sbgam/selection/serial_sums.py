@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sbgam.passes.serial import Autoregression
+from sbgam.passes.errors.serial import Autoregression
 from sbgam.solver.linearize import Linearization, Weights, linearize
 from sbgam.solver.matrices.arrowhead import Arrowhead
 from sbgam.solver.space import Space

@@ -14,8 +14,8 @@ from sbgam.columns.indicators import dense, weighted_products
 from sbgam.families.loss import Loss
 from sbgam.passes.chunk import Chunk, Slots
 from sbgam.passes.design import DesignMatrix
+from sbgam.passes.errors.serial import RowWeights
 from sbgam.passes.rows import Rows
-from sbgam.passes.serial import RowWeights
 from sbgam.solver.matrices.arrowhead import factorize
 from sbgam.solver.newton import Objective, Point, Step, maximize
 

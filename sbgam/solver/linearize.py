@@ -13,8 +13,8 @@ import numpy as np
 from sbgam.families.loss import Loss
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.design import DesignMatrix, Gram
+from sbgam.passes.errors.serial import Errors, RowWeights
 from sbgam.passes.marginals import Marginals
-from sbgam.passes.serial import Errors, RowWeights
 from sbgam.solver.matrices.arrowhead import Arrowhead
 from sbgam.solver.space import Space
 

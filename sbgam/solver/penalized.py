@@ -12,7 +12,7 @@ import numpy as np
 from sbgam.families.loss import Loss
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.design import DesignMatrix, Gram
-from sbgam.passes.serial import RowWeights
+from sbgam.passes.errors.serial import RowWeights
 from sbgam.solver.equations import Equations
 from sbgam.solver.linearize import linearize
 from sbgam.solver.matrices.arrowhead import Arrowhead

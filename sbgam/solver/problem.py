@@ -11,8 +11,8 @@ from sbgam.columns.arrays import Sample
 from sbgam.families.loss import Loss
 from sbgam.formula import SmoothTerm
 from sbgam.passes.chunk import Chunk, Slots
+from sbgam.passes.errors.serial import INDEPENDENT, Errors
 from sbgam.passes.rows import Rows
-from sbgam.passes.serial import INDEPENDENT, Errors
 from sbgam.passes.survey import Covariate, Survey, covariates_of, describe_terms, survey
 from sbgam.smoothing.kernels import Kernel
 from sbgam.smoothing.warp import Warp

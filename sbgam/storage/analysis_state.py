@@ -8,9 +8,9 @@ from scipy import sparse
 from sbgam.columns.indicators import dense
 from sbgam.formula import Specification
 from sbgam.inference.analysis import Analysis
-from sbgam.inference.asymptotic import Sampling, Tabulated
 from sbgam.inference.goodness import Goodness
 from sbgam.inference.hypotheses import TermTests
+from sbgam.inference.intervals.asymptotic import Sampling, Tabulated
 from sbgam.inference.layout import Layout, Normal, RandomPart
 from sbgam.inference.misfit import Misfit
 from sbgam.inference.mixed.random_terms import VarianceComponent

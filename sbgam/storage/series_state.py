@@ -10,7 +10,7 @@ from sbgam.columns.axis import Axis
 from sbgam.fitting.series.calendar import Calendar
 from sbgam.fitting.series.errors import MAX_ORDER
 from sbgam.fitting.series.origin import LastStates, Origin
-from sbgam.passes.kalman import Process
+from sbgam.passes.errors.kalman import Process
 from sbgam.storage import literals
 from sbgam.storage.analysis_state import Arrays
 from sbgam.terms.saved import require

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from snapshot import assert_same, snapshot
 
 import sbgam
-from sbgam.passes.partitions import PartitionedRows
+from sbgam.passes.partitioned.partitions import PartitionedRows
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")

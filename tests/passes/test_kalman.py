@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from statsmodels.tsa.arima_process import arma_acf
 
-from sbgam.passes import kalman
-from sbgam.passes.arma import Arma
-from sbgam.passes.serial import Lags
+from sbgam.passes.errors import kalman
+from sbgam.passes.errors.arma import Arma
+from sbgam.passes.errors.serial import Lags
 
 COUNT = 77
 

@@ -11,7 +11,7 @@ from builders import FAMILIES, simulate
 from numpy.testing import assert_allclose
 
 import sbgam
-from sbgam.passes.spill import Spilled
+from sbgam.passes.partitioned.spill import Spilled
 
 FAMILY, FORMULA = FAMILIES["Poisson-Log"], "y ~ s(x1) + z"
 READS = []

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sbgam
 from sbgam.columns.indicators import dense
-from sbgam.passes.serial import RowWeights
+from sbgam.passes.errors.serial import RowWeights
 
 matplotlib.use("Agg")
 pytestmark = pytest.mark.filterwarnings("error")

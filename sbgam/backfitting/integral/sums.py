@@ -24,9 +24,9 @@ from sbgam.backfitting.term import local_fits
 from sbgam.families.loss import Loss
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.design import DesignMatrix, Gram
+from sbgam.passes.errors.serial import RowWeights
 from sbgam.passes.marginals import Marginals
 from sbgam.passes.operators import sums_by_code
-from sbgam.passes.serial import RowWeights
 from sbgam.solver.linearize import constant_weights
 from sbgam.solver.matrices.arrowhead import Arrowhead
 from sbgam.solver.penalized import Derivatives

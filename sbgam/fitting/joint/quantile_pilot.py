@@ -20,7 +20,7 @@ from sbgam.formula import SmoothTerm
 from sbgam.inference.layout import Layout
 from sbgam.inference.noise import Covariance
 from sbgam.passes.chunk import row_weights
-from sbgam.passes.serial import INDEPENDENT
+from sbgam.passes.errors.serial import INDEPENDENT
 from sbgam.solver.problem import Statement, prepare
 
 

@@ -12,9 +12,9 @@ from sbgam.columns.axis import Axis
 from sbgam.fitting.series.calendar import Calendar
 from sbgam.fitting.series.time_steps import Clock, in_steps
 from sbgam.formula import Training
-from sbgam.passes.arma import Arma
 from sbgam.passes.chunk import row_weights
-from sbgam.passes.serial import Autoregression, Lags, Serial
+from sbgam.passes.errors.arma import Arma
+from sbgam.passes.errors.serial import Autoregression, Lags, Serial
 
 MAX_ORDER = 12  # the filter's work grows as the cube of the order
 _MONTH = 365.2425 / 12  # in days

@@ -13,9 +13,9 @@ from sbgam.families.glm.quasilikelihood import Quasilikelihood
 from sbgam.fitting.series.calendar import Calendar
 from sbgam.inference.analysis import Analysis
 from sbgam.inference.layout import Target, pieces_of
-from sbgam.passes.kalman import Process
+from sbgam.passes.errors.kalman import Process
+from sbgam.passes.errors.serial import Errors, Serial
 from sbgam.passes.rows import weighted_rows
-from sbgam.passes.serial import Errors, Serial
 
 NUDGE = 1e-4  # of the errors' parameters, in standard errors and in their own units
 _UNDETERMINED = 1e-8  # the share of the most information below which a direction has none

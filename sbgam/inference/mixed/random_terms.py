@@ -16,7 +16,7 @@ from scipy import special, stats
 
 from sbgam.inference.hypotheses import Outcome
 from sbgam.inference.working import WorkingModels
-from sbgam.passes.serial import Errors
+from sbgam.passes.errors.serial import Errors
 from sbgam.selection.descent import Bounds, minimize
 from sbgam.selection.error_parameters import descend
 from sbgam.selection.restricted import Evaluation, Restricted

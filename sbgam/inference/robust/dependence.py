@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, sparse
 
-from sbgam.passes.serial import Lags
+from sbgam.passes.errors.serial import Lags
 
 Scores = Callable[[np.ndarray], np.ndarray]  # from the numbers of some rows to a row for each
 Pooled = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]  # those numbers, S and K·S

@@ -24,9 +24,9 @@ from sbgam.inference.robust.dependence import (
 )
 from sbgam.passes.chunk import Chunk, Predictor
 from sbgam.passes.design import DesignMatrix
-from sbgam.passes.kalman import Filter
+from sbgam.passes.errors.kalman import Filter
+from sbgam.passes.errors.serial import Errors
 from sbgam.passes.rows import MemoryRows
-from sbgam.passes.serial import Errors
 from sbgam.solver.linearize import Linearization
 from sbgam.solver.problem import Problem
 

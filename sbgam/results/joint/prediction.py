@@ -13,12 +13,12 @@ import pandas as pd
 from scipy import special
 
 from sbgam.families.numerical import is_discrete
-from sbgam.inference.bands import BandOptions, band, check_alpha
-from sbgam.inference.posterior import draw_target
+from sbgam.inference.intervals.bands import BandOptions, band, check_alpha
+from sbgam.inference.intervals.posterior import draw_target
 from sbgam.passes.numerics import numerics
 from sbgam.results.joint.predictor import JointPredictor, slopes_of
-from sbgam.results.prediction import COLUMNS, Prediction
-from sbgam.results.predictor import spread_out
+from sbgam.results.predictions.intervals import COLUMNS, Prediction
+from sbgam.results.predictions.point import spread_out
 
 _MIXTURE = 50  # pairs of opposite draws of the predictors, over which a distribution is averaged
 _HALVINGS = 30

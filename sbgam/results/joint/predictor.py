@@ -11,7 +11,7 @@ from scipy import sparse
 from sbgam.families.likelihood import Likelihood
 from sbgam.formula import Covariates, NewData
 from sbgam.inference.layout import Target
-from sbgam.results.predictor import PointPredictor, predictor_target, spread_out
+from sbgam.results.predictions.point import PointPredictor, predictor_target, spread_out
 
 _STEP = 1e-5  # of a central difference; near the cube root of the rounding error
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse, special
 
 from sbgam.inference.analysis import Analysis
-from sbgam.inference.bands import standard_error
+from sbgam.inference.intervals.bands import standard_error
 from sbgam.inference.layout import Target
 from sbgam.results.marginal.uncertainty import Combinations
 

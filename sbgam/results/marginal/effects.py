@@ -15,11 +15,11 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from sbgam.columns.matrices import as_rows, matrix_of
 from sbgam.columns.spelling import callers_level
 from sbgam.formula import Covariates
-from sbgam.results.curves import rows_outside
 from sbgam.results.marginal.scenario import Regressor, Scenario, read_scenario, regressors
 from sbgam.results.marginal.tabulation import METHODS, MarginalEffects
 from sbgam.results.marginal.uncertainty import DeltaMethod
-from sbgam.results.predictor import PointPredictor
+from sbgam.results.predictions.point import PointPredictor
+from sbgam.results.smooths.curves import rows_outside
 from sbgam.results.statistics import GLMStatistics
 
 _PLACES = ("overall", "mean", "median", "zero", "all")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sbgam.inference.bands import check_alpha
+from sbgam.inference.intervals.bands import check_alpha
 from sbgam.results.marginal.uncertainty import DeltaMethod
 from sbgam.results.statistics import GLMStatistics
 from sbgam.results.summary.document import Summary

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse, special
 
-from sbgam.inference.bands import BandOptions, band
+from sbgam.inference.intervals.bands import BandOptions, band
 from sbgam.inference.layout import Layout, Normal, Piece, RandomPart, Target
 from sbgam.results.statistics import GLMStatistics, standard_errors
 

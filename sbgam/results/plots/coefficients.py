@@ -8,13 +8,13 @@ from scipy import special
 from sbgam.columns.indicators import Matrix, dense
 from sbgam.formula import SmoothTerm
 from sbgam.formula.variables import Variable
-from sbgam.inference.bands import band
+from sbgam.inference.intervals.bands import band
 from sbgam.inference.layout import Target
-from sbgam.results.components import ComponentMethods
-from sbgam.results.contrasts import level_rows
 from sbgam.results.plots.abscissa import Abscissa
 from sbgam.results.plots.names import readable
 from sbgam.results.plots.panels import Dots, Panel, Panels, Trace, View, mean_label, thinned
+from sbgam.results.smooths.contrasts import level_rows
+from sbgam.results.smooths.methods import ComponentMethods
 
 _POINTS = 200  # along a line
 

@@ -13,13 +13,13 @@ from scipy import special
 from sbgam.formula import SmoothTerm
 from sbgam.formula.smooths.spelling import SPELLINGS
 from sbgam.inference.layout import Piece, Target
-from sbgam.passes.serial import Lags
-from sbgam.results.curves import default_points
+from sbgam.passes.errors.serial import Lags
 from sbgam.results.dependence import effect_labels
 from sbgam.results.plots.abscissa import Abscissa
 from sbgam.results.plots.figures import DASHES, GUIDE, label, opacity, side_legend
 from sbgam.results.plots.lines import TOGETHER
 from sbgam.results.plots.panels import Panels, thinned
+from sbgam.results.smooths.curves import default_points
 
 _DOTS, _CURVES = 300, 100  # the most levels that a panel shows; more would hide each other
 _NAMED = 15  # the most levels that a legend can name

@@ -11,12 +11,12 @@ from scipy import special
 from statsmodels.genmod import families
 
 from sbgam.formula import Sample
-from sbgam.passes.serial import Serial
-from sbgam.results.components import ComponentMethods
+from sbgam.passes.errors.serial import Serial
 from sbgam.results.plots.dependent import draw_autocorrelation
 from sbgam.results.plots.figures import GUIDE, ink, label, new_figure, opacity
 from sbgam.results.plots.panels import response_name, row_weights, rows_for
 from sbgam.results.plots.residuals import Residuals, diagnostic_residuals
+from sbgam.results.smooths.methods import ComponentMethods
 
 _POINTS = 3000  # beyond this, rows are counted in cells
 _QQ_POINTS = 1000

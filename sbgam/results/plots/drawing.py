@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sbgam.families.glm.quasilikelihood import link_name
-from sbgam.results.components import ComponentMethods
 from sbgam.results.plots.coefficients import linear_panels
 from sbgam.results.plots.contours import draw_maps
 from sbgam.results.plots.dependent import draw_effects, draw_factor_curves, has_bands
@@ -16,6 +15,7 @@ from sbgam.results.plots.figures import caption, new_figure, one_axes
 from sbgam.results.plots.lines import TOGETHER, draw_dots, draw_panel, vertical_range
 from sbgam.results.plots.maps import Maps
 from sbgam.results.plots.panels import Dots, Panel, View, predictor_name
+from sbgam.results.smooths.methods import ComponentMethods
 from sbgam.results.summary.text import wrap
 from sbgam.terms.kinds import panel_of
 

@@ -12,15 +12,15 @@ import numpy as np
 from scipy import ndimage
 
 from sbgam.columns.dtypes import is_scalar
-from sbgam.inference.bands import standard_error
+from sbgam.inference.intervals.bands import standard_error
 from sbgam.inference.layout import Piece, Target
 from sbgam.passes.numerics import numerics
-from sbgam.results.curves import origin_of, show
 from sbgam.results.plots.abscissa import Abscissa
 from sbgam.results.plots.panels import Panel, Panels, Trace, mean_label, thinned
 from sbgam.results.plots.sections import MOST_PANELS, Section, nearest_rows, read_slices, typical
-from sbgam.results.surface_table import as_shown
-from sbgam.results.total_effect import Total
+from sbgam.results.smooths.curves import origin_of, show
+from sbgam.results.smooths.surfaces import as_shown
+from sbgam.results.smooths.total_effect import Total
 from sbgam.terms.surfaces.region import mesh
 
 _POINTS = 101  # along each axis

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from sbgam.inference.bands import BandOptions
-from sbgam.results.components import ComponentMethods
-from sbgam.results.distributions import DistributionMethods
+from sbgam.inference.intervals.bands import BandOptions
+from sbgam.results.predictions.distributions import DistributionMethods
+from sbgam.results.smooths.methods import ComponentMethods
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from sbgam.formula import Sample
-from sbgam.inference.bands import BandOptions, band
+from sbgam.inference.intervals.bands import BandOptions, band
 from sbgam.inference.layout import Piece, Target
-from sbgam.results.components import ComponentMethods
-from sbgam.results.contrasts import level_rows
-from sbgam.results.curves import default_points, origin_of
 from sbgam.results.joint.whole import JointSpecification
 from sbgam.results.plots.abscissa import Abscissa
 from sbgam.results.plots.names import readable, readable_term
-from sbgam.results.predictor import mean_interval
+from sbgam.results.predictions.point import mean_interval
+from sbgam.results.smooths.contrasts import level_rows
+from sbgam.results.smooths.curves import default_points, origin_of
+from sbgam.results.smooths.methods import ComponentMethods
 from sbgam.results.statistics import GLMStatistics
 from sbgam.terms.margin import LINE_SPAN
 

@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sbgam.formula import SmoothTerm
-from sbgam.results.curves import rows_outside
-from sbgam.results.distributions import DistributionMethods
 from sbgam.results.plots.abscissa import Abscissa
 from sbgam.results.plots.figures import caption, ink, label, new_figure, one_axes, opacity
 from sbgam.results.plots.lines import draw_dots, draw_panel, vertical_range
 from sbgam.results.plots.panels import Dots, Panel, Trace, mean_label, response_name, thinned
-from sbgam.results.typical import Profile, briefly, read_profile
+from sbgam.results.predictions.distributions import DistributionMethods
+from sbgam.results.predictions.typical import Profile, briefly, read_profile
+from sbgam.results.smooths.curves import rows_outside
 
 _POINTS = 300  # along the covariate
 _STEPS = 500  # the most event times at which a survival curve is drawn

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sbgam.formula import SmoothTerm
-from sbgam.results.curves import read_points, show
+from sbgam.results.smooths.curves import read_points, show
 
 MOST_PANELS = 60
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import stats
 
 from sbgam.fitting.record import Joint
-from sbgam.inference.bands import check_alpha
+from sbgam.inference.intervals.bands import check_alpha
 from sbgam.inference.layout import Piece, Target
 from sbgam.results.statistics import standard_errors
 from sbgam.results.summary import likelihood

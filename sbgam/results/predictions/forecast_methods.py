@@ -14,12 +14,12 @@ from sbgam.fitting.series.calendar import Calendar
 from sbgam.fitting.series.errors import group_factors
 from sbgam.fitting.series.origin import Origin
 from sbgam.formula import NewData, is_partitioned
-from sbgam.inference.bands import BandOptions
-from sbgam.results.curves import callers_level, find_outside
-from sbgam.results.forecast import Forecast, Horizons
-from sbgam.results.prediction import Prediction
-from sbgam.results.prediction_methods import PredictionMethods
-from sbgam.results.predictor import PointPredictor
+from sbgam.inference.intervals.bands import BandOptions
+from sbgam.results.predictions.forecast import Forecast, Horizons
+from sbgam.results.predictions.intervals import Prediction
+from sbgam.results.predictions.methods import PredictionMethods
+from sbgam.results.predictions.point import PointPredictor
+from sbgam.results.smooths.curves import callers_level, find_outside
 
 
 class ForecastMethods(PredictionMethods):

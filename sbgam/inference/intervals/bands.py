@@ -21,7 +21,7 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sbgam.inference.analysis import Analysis
-from sbgam.inference.asymptotic import Sampling, Tabulated, acting
+from sbgam.inference.intervals.asymptotic import Sampling, Tabulated, acting
 from sbgam.inference.layout import Layout, Normal, Target
 from sbgam.inference.restrictions.dropped import pilot_for
 from sbgam.inference.restrictions.shaped import obey_shapes

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from sbgam.constraints.inequalities import sign_of
 from sbgam.formula import Covariates, SmoothTerm
 from sbgam.inference.analysis import Analysis
-from sbgam.inference.bands import BandOptions, band
+from sbgam.inference.intervals.bands import BandOptions, band
 from sbgam.inference.layout import Layout, Piece, Target
 from sbgam.smoothing.grid import Grid
 from sbgam.terms.summation import Entries, is_summed

@@ -13,8 +13,8 @@ from sbgam.columns.matrices import as_rows, matrix_of
 from sbgam.columns.spelling import listing
 from sbgam.formula import Specification
 from sbgam.passes.chunk import row_weights
-from sbgam.results.curves import show
 from sbgam.results.marginal.scenario import Regressor, columns_of, lag_rows
+from sbgam.results.smooths.curves import show
 from sbgam.results.statistics import GLMStatistics
 
 _RANKS = (0.1, 0.5, 0.9)  # at which a `by` of numbers is shown

@@ -15,12 +15,12 @@ from sbgam.families.glm.distributions import ResponseDistribution, response_dist
 from sbgam.families.glm.predictive import predictive_quantile
 from sbgam.families.glm.random_responses import draw_responses
 from sbgam.formula import NewData
-from sbgam.inference.bands import Band, BandOptions, band
+from sbgam.inference.intervals.bands import Band, BandOptions, band
+from sbgam.inference.intervals.posterior import draw_target, variance_factors
 from sbgam.inference.layout import Target
-from sbgam.inference.posterior import draw_target, variance_factors
 from sbgam.passes.numerics import numerics
-from sbgam.results.new_spread import new_dispersions
-from sbgam.results.predictor import (
+from sbgam.results.predictions.new_dispersion import new_dispersions
+from sbgam.results.predictions.point import (
     PointPredictor,
     mean_interval,
     new_levels,

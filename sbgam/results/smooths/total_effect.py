@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from sbgam.formula import SmoothTerm
-from sbgam.inference.bands import BandOptions, band
+from sbgam.inference.intervals.bands import BandOptions, band
 from sbgam.inference.layout import Layout, Piece, Target
-from sbgam.results.components import ComponentMethods
-from sbgam.results.curves import default_points, find_outside, read_points
-from sbgam.results.surface_table import read_pairs
+from sbgam.results.smooths.curves import default_points, find_outside, read_points
+from sbgam.results.smooths.methods import ComponentMethods
+from sbgam.results.smooths.surfaces import read_pairs
 from sbgam.terms.summation import Entries
 from sbgam.terms.surfaces.region import mesh
 

@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, TypeVar
 
-from sbgam.passes import heap
+from sbgam.passes.partitioned import heap
+from sbgam.passes.partitioned.spill import Spilled, scratch_folder
 from sbgam.passes.rows import add, cut, finished, quietly
-from sbgam.passes.spill import Spilled, scratch_folder
 
 T = TypeVar("T")
 _ROOM = 0.5  # the share of the workers' free disk space that one copy of the rows may take

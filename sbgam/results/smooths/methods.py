@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbgam.inference.bands import BandOptions, asymptotic_variance
+from sbgam.inference.intervals.bands import BandOptions, asymptotic_variance
 from sbgam.inference.joint_tests import joint_test
 from sbgam.inference.layout import Piece, Target
 from sbgam.passes.numerics import numerics
-from sbgam.results.contrasts import contrast, curves_by_level
-from sbgam.results.curves import curve_table, default_points, read_points
 from sbgam.results.dependence import DependenceMethods
-from sbgam.results.surface_table import (
+from sbgam.results.smooths.contrasts import contrast, curves_by_level
+from sbgam.results.smooths.curves import curve_table, default_points, read_points
+from sbgam.results.smooths.surfaces import (
     as_shown,
     column_names,
     plain_shape,

@@ -8,9 +8,9 @@ import pandas as pd
 
 from sbgam.formula import SmoothTerm
 from sbgam.inference.analysis import Analysis
-from sbgam.inference.bands import BandOptions, band
+from sbgam.inference.intervals.bands import BandOptions, band
 from sbgam.inference.layout import Layout, Piece, Target
-from sbgam.results.curves import find_outside, origin_of, read_points
+from sbgam.results.smooths.curves import find_outside, origin_of, read_points
 from sbgam.terms.surfaces.effects import free_lines
 
 _NUMBERS = {2: "two", 3: "three", 4: "four"}

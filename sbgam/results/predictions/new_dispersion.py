@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sbgam.formula import NewData
-from sbgam.results.predictor import PointPredictor, predictor_target
+from sbgam.results.predictions.point import PointPredictor, predictor_target
 from sbgam.results.statistics import GLMStatistics
 
 _LEAST_DF = 1.0  # past the data or at a new level, where the interval is then as wide as Cauchy's

@@ -11,8 +11,8 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
-from sbgam.passes.kalman import Filter, Process
-from sbgam.passes.serial import LIMIT, Errors, Lags, RowWeights, Serial
+from sbgam.passes.errors.kalman import Filter, Process
+from sbgam.passes.errors.serial import LIMIT, Errors, Lags, RowWeights, Serial
 
 _MOST_SQUARED = 4  # the greatest r whose squares, with r(r + 1)/2 states, are filtered
 _SLOW_UNDER_NOISE = 0.95, 0.8  # φ and −θ of a second start

@@ -18,12 +18,12 @@ from scipy import sparse, special
 
 from sbgam.families.glm.predictive import predictive_quantile
 from sbgam.fitting.series.origin import NUDGE, Origin, all_columns
-from sbgam.inference.bands import Band
+from sbgam.inference.intervals.bands import Band
+from sbgam.inference.intervals.posterior import variance_factors
 from sbgam.inference.layout import Normal, RandomPart, Target
-from sbgam.inference.posterior import variance_factors
-from sbgam.results.new_spread import new_dispersions
-from sbgam.results.prediction import Prediction
-from sbgam.results.predictor import spread_out
+from sbgam.results.predictions.intervals import Prediction
+from sbgam.results.predictions.new_dispersion import new_dispersions
+from sbgam.results.predictions.point import spread_out
 
 _FARTHEST = 0.99  # the share of the way to the end of its range that an error may carry a mean
 

@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 from sbgam.columns.indicators import dense
 from sbgam.constraints.cone import Cone
 from sbgam.inference.analysis import Analysis
-from sbgam.inference.bands import BandOptions, standard_error
+from sbgam.inference.intervals.bands import BandOptions, standard_error
 from sbgam.inference.layout import Layout, Normal, Piece, Target
 
 _BATCH_CELLS = 2**21  # draws times coefficients that are held at once

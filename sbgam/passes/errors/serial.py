@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from sbgam.families.loss import Coupling
-from sbgam.passes.kalman import Filter, Process
+from sbgam.passes.errors.kalman import Filter, Process
 
 MAX_RHO = 0.9999
 LIMIT = float(np.arctanh(MAX_RHO))  # of a coordinate

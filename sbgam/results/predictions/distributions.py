@@ -11,11 +11,11 @@ from sbgam.columns.axis import Axis
 from sbgam.columns.dtypes import is_scalar
 from sbgam.families.glm.frozen_glm import frozen
 from sbgam.formula import NewData
-from sbgam.inference.bands import check_alpha
+from sbgam.inference.intervals.bands import check_alpha
 from sbgam.passes.numerics import numerics
 from sbgam.results.joint.survival import survival_curves
-from sbgam.results.prediction_methods import PredictionMethods
-from sbgam.results.predictor import predictor_target
+from sbgam.results.predictions.methods import PredictionMethods
+from sbgam.results.predictions.point import predictor_target
 
 
 def _filled(values: np.ndarray, new: NewData, fill: float = np.nan) -> np.ndarray:

@@ -13,7 +13,7 @@ from sbgam.formula.reader import Reader
 from sbgam.formula.variables import Labels
 from sbgam.inference.layout import Layout, Target, pieces_of
 from sbgam.passes.rows import CHUNK_ROWS
-from sbgam.results.curves import find_outside
+from sbgam.results.smooths.curves import find_outside
 
 KINDS = ("mean", "linear", "terms")
 

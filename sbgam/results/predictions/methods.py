@@ -8,11 +8,11 @@ import numpy as np
 from sbgam.columns.axis import Axis
 from sbgam.columns.table import Table
 from sbgam.formula import NewData, is_partitioned
-from sbgam.inference.bands import BandOptions
+from sbgam.inference.intervals.bands import BandOptions
 from sbgam.results.joint.prediction import JointPrediction
 from sbgam.results.joint.predictor import JointPredictor
-from sbgam.results.prediction import Prediction
-from sbgam.results.predictor import (
+from sbgam.results.predictions.intervals import Prediction
+from sbgam.results.predictions.point import (
     KINDS,
     PointPredictor,
 )

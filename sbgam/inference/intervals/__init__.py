@@ -1,0 +1,1 @@
+"""Bands and draws for any linear function of a fit. Start at `bands.py`."""

@@ -1,0 +1,1 @@
+"""Correlated errors, as a whitening of the rows. Start at `serial.py`."""

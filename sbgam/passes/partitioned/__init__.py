@@ -1,0 +1,1 @@
+"""Passes over the rows of a Dask frame. Start at `partitions.py`."""

@@ -1,0 +1,1 @@
+"""Predictions for new rows: points, intervals, whole distributions and forecasts."""
