@@ -11,8 +11,8 @@ from sbgam.terms.protocol import SmoothingParameter
 # Steps are measured in the log of the penalty that a parameter controls.
 _LONGEST_STEP = 3.0
 _VANISHED = 0.03  # the degrees of freedom below which what still shrinks is taken to be gone
-# Below this many, the criterion is nearly quadratic in a variance, though not in its logarithm.
-_FEW = 0.5
+# Below so many degrees of freedom, the criterion is nearly quadratic in a variance, not in its log.
+_NEARLY_GONE = 0.5
 _SLIGHT = 0.1  # a step that moves fewer degrees of freedom than this times the tolerance is small
 _MAX_STEPS, _MAX_HALVINGS = 60, 8
 
@@ -83,7 +83,9 @@ def _newton_step(point: Evaluation, bounds: Bounds) -> tuple[np.ndarray, ...]:
     step, awaited = np.zeros(len(gradient)), np.maximum(gradient, 0) / np.maximum(sizes, 1e-11)
     if free.any():
         gradient, scale = gradient[free], np.sqrt(sizes[free])
-        linear = (gradient < 0) | (sizes[free] < _FEW)  # so it is if the variance is falling
+        linear = (gradient < 0) | (
+            sizes[free] < _NEARLY_GONE
+        )  # so it is if the variance is falling
         hessian = hessian[np.ix_(free, free)] + np.diag(gradient * linear)
         values, vectors = np.linalg.eigh(hessian / np.outer(scale, scale))
         values = np.maximum(np.abs(values), 1e-3)
